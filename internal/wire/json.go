@@ -1,0 +1,122 @@
+// Package wire is the JSON and the headers that Sluice's HTTP and NATS
+// interfaces share with the Go client.
+package wire
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"io"
+	"reflect"
+	"strconv"
+	"strings"
+	"unicode/utf16"
+	"unicode/utf8"
+
+	"github.com/sluice/sluice/queue"
+)
+
+// Limits of one request.
+const (
+	MaxBatch        = 1000     // jobs submitted or pulled, settlements, ids
+	MaxRequestBytes = 64 << 20 // JSON over HTTP
+)
+
+// Marshal writes v as one line of JSON, leaving <, > and & as they are.
+func Marshal[T any](v T) ([]byte, error) {
+	var buf bytes.Buffer
+	enc := json.NewEncoder(&buf)
+	enc.SetEscapeHTML(false)
+	err := enc.Encode(v)
+	return buf.Bytes(), err
+}
+
+// ParseRequest reads a request's JSON into v, strictly, and answers with a
+// [queue.ErrInvalid] that names the fault. Empty input leaves v as it is.
+func ParseRequest[T any](data []byte, v *T) error {
+	data = bytes.TrimSpace(bytes.TrimPrefix(data, []byte("\uFEFF")))
+	if len(data) == 0 {
+		return nil
+	}
+	// encoding/json would put U+FFFD in place of either of these, and so change a key or a body.
+	if !utf8.Valid(data) {
+		return queue.ErrInvalid.Withf("the JSON is not UTF-8; send other bytes as body_base64")
+	}
+	if hasLoneSurrogate(data) {
+		return queue.ErrInvalid.Withf(`the JSON has a \u escape that is half of a surrogate pair; send such bytes as body_base64`)
+	}
+	dec := json.NewDecoder(bytes.NewReader(data))
+	dec.DisallowUnknownFields()
+	if err := dec.Decode(v); err != nil {
+		return explain(err)
+	}
+	if end := dec.InputOffset(); end < int64(len(data)) {
+		return queue.ErrInvalid.Withf("more follows the JSON value, from byte %d", end+1)
+	}
+	return nil
+}
+
+func explain(err error) error {
+	if refusal, ok := errors.AsType[*queue.Error](err); ok {
+		return refusal
+	}
+	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
+		return queue.ErrInvalid.Withf("malformed JSON at byte %d: %v", syntax.Offset, syntax)
+	}
+	if mismatch, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		field := mismatch.Field
+		if field == "" {
+			field = "the request"
+		}
+		return queue.ErrInvalid.Withf("%s must be %s, not %.40s", field, describe(mismatch.Type), mismatch.Value)
+	}
+	if errors.Is(err, io.ErrUnexpectedEOF) {
+		return queue.ErrInvalid.Withf("malformed JSON: it ends too soon")
+	}
+	return queue.ErrInvalid.Withf("%.200s", strings.TrimPrefix(err.Error(), "json: "))
+}
+
+func describe(t reflect.Type) string {
+	switch t.Kind() {
+	case reflect.Int, reflect.Int64:
+		return "a whole number"
+	case reflect.Float64:
+		return "a number"
+	case reflect.Bool:
+		return "true or false"
+	case reflect.Slice:
+		return "an array"
+	case reflect.Struct, reflect.Map:
+		return "an object"
+	default:
+		return "a string"
+	}
+}
+
+func hasLoneSurrogate(data []byte) bool {
+	for {
+		i := bytes.IndexByte(data, '\\')
+		if i < 0 || i+2 > len(data) {
+			return false
+		}
+		data = data[i:]
+		first := escapedRune(data)
+		switch {
+		case !utf16.IsSurrogate(first):
+			data = data[2:]
+		case utf16.DecodeRune(first, escapedRune(data[6:])) == utf8.RuneError:
+			return true
+		default:
+			data = data[12:]
+		}
+	}
+}
+
+// escapedRune returns the value of the \uXXXX that data begins with, or 0.
+func escapedRune(data []byte) rune {
+	if len(data) < 6 || data[0] != '\\' || data[1] != 'u' {
+		return 0
+	}
+	n, _ := strconv.ParseUint(string(data[2:6]), 16, 16) // 0 if malformed, which the decoder reports
+	return rune(n)
+}

@@ -1,0 +1,33 @@
+package wire
+
+import (
+	"fmt"
+	"strings"
+)
+
+const nameCharacters = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_"
+
+// DefaultNamespace prefixes subjects and streams unless another is set.
+const DefaultNamespace = "sluice"
+
+// CheckName refuses what cannot name a queue or a namespace. A name that passes
+// is safe in a subject, a stream name, a URL path and a metric label.
+func CheckName(name string) error {
+	if name == "" || len(name) > 64 || strings.Trim(name, nameCharacters) != "" {
+		return fmt.Errorf("%.70q is not a usable name: use 1 to 64 letters, digits, '-' and '_'", name)
+	}
+	return nil
+}
+
+// The verbs of the NATS subjects.
+const (
+	VerbSubmit = "submit"
+	VerbBatch  = "batch"
+	VerbPull   = "pull"
+	VerbSettle = "settle"
+)
+
+// Subject returns the NATS subject on which a queue answers a verb.
+func Subject(namespace, verb, queueName string) string {
+	return namespace + "." + verb + "." + queueName
+}
