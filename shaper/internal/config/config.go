@@ -1,0 +1,97 @@
+// Package config reads Sluice's configuration file, in YAML or JSON.
+//
+// A file goes through four steps: its bytes become text (encoding.go), the text
+// becomes a syntax tree (syntax.go), anchors and merges are resolved (tree.go),
+// and each section is read through a table of its fields (queues.go). A fault
+// in the first two steps leaves nothing to read. After them, every problem is
+// collected, and all are reported together.
+//
+// To add a section, give [File] a field and add a row to [File.read].
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+
+	"github.com/sluice/sluice/internal/units"
+	"github.com/sluice/sluice/queue"
+)
+
+const maxFileBytes = 16 * units.MiB
+
+// A File is a configuration with its defaults filled in and its values checked.
+type File struct {
+	Queues map[string]queue.Config
+}
+
+// Load reads the file at path. ${NAME} in a value reads the process environment.
+//
+// The error for a faulty file has one line for each problem, in the order of
+// the file: "FILE:LINE: queues.orders.rate: what is wrong". The error for a
+// missing file matches [fs.ErrNotExist].
+func Load(path string) (*File, error) {
+	data, err := readFile(path)
+	if err != nil {
+		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+			err = pathErr.Err // or the path would be said twice
+		}
+		return nil, fmt.Errorf("%s: cannot read the configuration: %w", path, err)
+	}
+	return parse(path, data, os.LookupEnv)
+}
+
+func readFile(path string) ([]byte, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = f.Close() }()
+	if info, err := f.Stat(); err == nil && info.IsDir() {
+		return nil, errors.New("it is a directory: name a YAML or JSON file")
+	}
+	// A pipe has no size to ask for, so the limit is on what is read.
+	data, err := io.ReadAll(io.LimitReader(f, maxFileBytes+1))
+	if len(data) > maxFileBytes {
+		return nil, fmt.Errorf("it is larger than %s", units.FormatSize(maxFileBytes))
+	}
+	return data, err
+}
+
+// parse reads the contents of a file. The name is only for messages.
+func parse(name string, data []byte, env environment) (*File, error) {
+	root, found := parseTree(data)
+	if found != nil {
+		return nil, found.asError(name)
+	}
+	r := &reader{env: env, reported: map[complaint]bool{}}
+	var file File
+	file.read(&value{reader: r, entry: &entry{line: root.line, node: root}})
+	if r.found != nil {
+		return nil, r.found.asError(name)
+	}
+	return &file, nil
+}
+
+func parseTree(data []byte) (*node, problems) {
+	text, found := decode(data)
+	if found != nil {
+		return nil, found
+	}
+	body, found := parseSyntax(text)
+	if found != nil {
+		return nil, found
+	}
+	return resolve(body)
+}
+
+func (f *File) read(root *value) {
+	root.fields([]field{
+		{"queues", func(v *value) { f.Queues = readQueues(v) }},
+	})
+	if len(f.Queues) == 0 && !root.unreadable("queues") {
+		root.reportAt([]string{"queues"}, "there are no queues: write at least one, such as queues: {orders: {rate: 50/s}}")
+	}
+}
