@@ -31,3 +31,7 @@ const (
 func Subject(namespace, verb, queueName string) string {
 	return namespace + "." + verb + "." + queueName
 }
+
+// Stream returns the name of a queue's stream. No name contains the separator,
+// so no two pairs share a stream.
+func Stream(namespace, queueName string) string { return namespace + "+" + queueName }

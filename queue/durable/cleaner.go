@@ -1,0 +1,135 @@
+package durable
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/sluice/sluice/internal/units"
+	"github.com/sluice/sluice/queue/internal/record"
+	"github.com/sluice/sluice/queue/internal/streamlog"
+)
+
+// The log is cleaned down to twice what is live plus a slack, so that little is
+// copied for each byte freed. A growing log gets more slack, as most of what it
+// would copy is about to die anyway.
+const (
+	busySlack  = 16 * units.MiB
+	quietSlack = 256 * units.KiB
+	cleanEvery = 500 * time.Millisecond
+)
+
+// The sizes above which a log is worth cleaning.
+
+func busyBound(live int64) int64  { return 2*live + busySlack }
+func quietBound(live int64) int64 { return 2*live + quietSlack }
+func tightBound(live int64) int64 { return live + live/4 + quietSlack }
+
+// clean is the goroutine that gives disk back. It sleeps until the log passes
+// the least of the bounds, and then looks at it twice a second while it changes.
+func (t *term) clean() {
+	for before := int64(0); sleep(t.ctx, cleanEvery); {
+		bound := busyBound
+		size, _ := t.usage()
+		switch {
+		case t.q.accepting() != nil:
+			bound = tightBound
+		case size < before+quietSlack/16:
+			bound = quietBound
+		}
+		if err := t.cleanDown(t.ctx, bound); err != nil {
+			if _, unreadable := errors.AsType[*record.UnreadableError](err); unreadable {
+				t.end(err)
+			}
+			continue
+		}
+		if size == before {
+			select {
+			case <-t.commit.dirty:
+			case <-t.ctx.Done():
+			}
+		}
+		before, _ = t.usage()
+	}
+}
+
+func (t *term) usage() (size, live int64) {
+	t.q.mu.Lock()
+	defer t.q.mu.Unlock()
+	return t.sched.Usage()
+}
+
+func (t *term) cleanDown(ctx context.Context, bound func(live int64) int64) error {
+	for size, live := t.usage(); size > bound(live); size, live = t.usage() {
+		if err := t.cleanStep(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// cleanStep copies what is live in the oldest frames to the tail, and purges
+// them once the copies are stored.
+func (t *term) cleanStep(ctx context.Context) error {
+	t.q.mu.Lock()
+	inhabited, floor := t.sched.Oldest()
+	t.q.mu.Unlock()
+	frames, err := t.readAll(ctx, inhabited)
+	if err != nil {
+		return err
+	}
+	for _, f := range frames {
+		if err := t.write(ctx, t.roomPoint, func() error { return t.sched.Evacuate(f) }); err != nil {
+			return err
+		}
+	}
+	err = t.write(ctx, t.commitPoint, func() error {
+		floor = t.sched.RaiseFloor(floor)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	if err := t.q.store.Purge(ctx, floor); err != nil {
+		t.q.logger.Warn("the queue's stream could not be purged", "cause", err)
+		return err
+	}
+	t.q.mu.Lock()
+	defer t.q.mu.Unlock()
+	t.sched.Purged(floor)
+	t.frames.dropBelow(floor)
+	return nil
+}
+
+// write runs a command of this term's own, and then waits for the given point.
+func (t *term) write(ctx context.Context, until func() point, command func() error) error {
+	if err := t.lock(); err != nil {
+		return err
+	}
+	err := command()
+	p := until()
+	t.step()
+	t.q.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	return p.wait(ctx)
+}
+
+// readAll goes past the cache, where these frames would push out useful ones.
+func (t *term) readAll(ctx context.Context, seqs []uint64) ([]record.Frame, error) {
+	frames := make([]record.Frame, len(seqs))
+	reads, ctx := errgroup.WithContext(ctx)
+	reads.SetLimit(parallelReads / 4)
+	for i, seq := range seqs {
+		reads.Go(func() (err error) {
+			if frames[i], err = t.q.store.Read(ctx, seq); errors.Is(err, streamlog.ErrNotFound) {
+				return record.Missing(seq)
+			}
+			return err
+		})
+	}
+	return frames, reads.Wait()
+}

@@ -1,0 +1,137 @@
+package durable
+
+import (
+	"errors"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/sluice/sluice/queue"
+)
+
+// metrics collects a queue's figures. No label takes a value that a user chooses, but for the queue's name.
+type metrics struct {
+	q        *Queue
+	registry prometheus.Registerer // nil if there is none
+
+	refusals       *prometheus.CounterVec
+	waits, appends prometheus.Histogram
+
+	jobs, up, paused, rate, costRate, bytes, logBytes     *prometheus.Desc
+	accepted, duplicates, released, releasedCost, settled *prometheus.Desc
+	lapsed, ended, forgotten                              *prometheus.Desc
+}
+
+func newMetrics(q *Queue, registry prometheus.Registerer) (*metrics, error) {
+	labels := prometheus.Labels{"queue": q.name}
+	desc := func(name, help string, by ...string) *prometheus.Desc {
+		return prometheus.NewDesc("sluice_"+name, help, by, labels)
+	}
+	histogram := func(name, help string, buckets []float64) prometheus.Histogram {
+		return prometheus.NewHistogram(prometheus.HistogramOpts{Name: "sluice_" + name, Help: help, ConstLabels: labels, Buckets: buckets})
+	}
+	m := &metrics{
+		q: q, registry: registry,
+		refusals: prometheus.NewCounterVec(prometheus.CounterOpts{
+			Name: "sluice_jobs_refused_total", Help: "Submissions that the queue refused, by error code.", ConstLabels: labels,
+		}, []string{"code"}),
+		waits:   histogram("job_wait_seconds", "Time from a job coming due to its release.", prometheus.ExponentialBuckets(0.001, 4, 14)),
+		appends: histogram("log_append_seconds", "Time taken to store a frame.", prometheus.ExponentialBuckets(0.00025, 2, 15)),
+
+		jobs:         desc("queue_jobs", "Jobs held, by state.", "state"),
+		up:           desc("queue_ready", "1 while the queue can accept a job, room permitting."),
+		paused:       desc("queue_paused", "1 while the queue is paused."),
+		rate:         desc("queue_rate", "The rate in force, in jobs a second; 0 if there is none."),
+		costRate:     desc("queue_cost_rate", "The cost rate in force, in units a second; 0 if there is none."),
+		bytes:        desc("queue_bytes", "Bytes held against max_bytes."),
+		logBytes:     desc("log_bytes", "The size of the queue's stream."),
+		accepted:     desc("jobs_accepted_total", "Jobs accepted."),
+		duplicates:   desc("jobs_duplicate_total", "Submissions that repeated an idempotency key."),
+		released:     desc("jobs_released_total", "Jobs handed to a consumer, retries included."),
+		releasedCost: desc("cost_released_total", "The cost of the jobs handed to a consumer."),
+		settled:      desc("settlements_total", "Settlements, by outcome.", "outcome"),
+		lapsed:       desc("leases_lapsed_total", "Leases that lapsed."),
+		ended:        desc("jobs_ended_total", "Jobs that ended, by state.", "state"),
+		forgotten:    desc("forgotten_early_total", "Finished jobs and idempotency keys forgotten before their time, for lack of room.", "kind"),
+	}
+	if registry == nil {
+		return m, nil
+	}
+	return m, registry.Register(m)
+}
+
+func (m *metrics) unregister() {
+	if m.registry != nil {
+		m.registry.Unregister(m)
+	}
+}
+
+func (m *metrics) refused(err error) {
+	if refusal, ok := errors.AsType[*queue.Error](err); ok {
+		m.refusals.WithLabelValues(refusal.Code).Inc()
+	}
+}
+
+func (m *metrics) Describe(out chan<- *prometheus.Desc) {
+	m.refusals.Describe(out)
+	for _, desc := range []*prometheus.Desc{
+		m.waits.Desc(), m.appends.Desc(), m.jobs, m.up, m.paused, m.rate, m.costRate, m.bytes, m.logBytes,
+		m.accepted, m.duplicates, m.released, m.releasedCost, m.settled, m.lapsed, m.ended, m.forgotten,
+	} {
+		out <- desc
+	}
+}
+
+func (m *metrics) Collect(out chan<- prometheus.Metric) {
+	m.refusals.Collect(out)
+	m.waits.Collect(out)
+	m.appends.Collect(out)
+	m.collectStatus(out)
+
+	m.q.mu.Lock()
+	c := m.q.counters
+	m.q.mu.Unlock()
+	count := func(desc *prometheus.Desc, n uint64, by ...string) {
+		out <- prometheus.MustNewConstMetric(desc, prometheus.CounterValue, float64(n), by...)
+	}
+	count(m.accepted, c.Accepted)
+	count(m.duplicates, c.Duplicates)
+	count(m.released, c.Released)
+	out <- prometheus.MustNewConstMetric(m.releasedCost, prometheus.CounterValue, c.ReleasedCost)
+	count(m.lapsed, c.Lapsed)
+	count(m.forgotten, c.JobsForgottenEarly, "job")
+	count(m.forgotten, c.IdempotencyForgottenEarly, "idempotency_key")
+	for outcome := queue.OutcomeDone; outcome <= queue.OutcomeExtend; outcome++ {
+		count(m.settled, c.Settled[outcome], outcome.String())
+	}
+	for state := queue.Done; state <= queue.Cancelled; state++ {
+		count(m.ended, c.Ended[state], state.String())
+	}
+}
+
+func (m *metrics) collectStatus(out chan<- prometheus.Metric) {
+	gauge := func(desc *prometheus.Desc, value float64, by ...string) {
+		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, by...)
+	}
+	flag := func(desc *prometheus.Desc, set bool) {
+		if set {
+			gauge(desc, 1)
+		} else {
+			gauge(desc, 0)
+		}
+	}
+	status := m.q.Status()
+	flag(m.up, status.Problem == "")
+	if status.Bottleneck == queue.BottleneckUnavailable {
+		return // no figure is better than a zero that is not true
+	}
+	flag(m.paused, status.Paused)
+	gauge(m.rate, status.Rate.PerSecond())
+	gauge(m.costRate, status.CostRate.PerSecond())
+	gauge(m.bytes, float64(status.Bytes))
+	gauge(m.logBytes, float64(status.LogBytes))
+	gauge(m.jobs, float64(status.Counts.Queued), queue.Queued.String())
+	gauge(m.jobs, float64(status.Counts.Parked), queue.Parked.String())
+	gauge(m.jobs, float64(status.Counts.Scheduled), queue.Scheduled.String())
+	gauge(m.jobs, float64(status.Counts.Active), queue.Active.String())
+	gauge(m.jobs, float64(status.Counts.Dead), queue.Dead.String())
+}

@@ -1,0 +1,216 @@
+// Package durable is Sluice's paced queue, kept in a JetStream stream.
+//
+// A [Queue] guarantees that:
+//
+//   - in any time T it hands over at most burst + rate × (T + 10 ms) jobs, and
+//     so does each key, also across a restart;
+//   - it reports a job as accepted, or a settlement as made, only once that is stored;
+//   - a job is delivered at least once, and never again once it is confirmed as ended;
+//   - keys with work due take turns, in proportion to their weights;
+//   - whatever it cannot take or store is refused with a *[queue.Error].
+//
+// One Queue at a time owns a stream. Opening a second one stops the first.
+package durable
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/sluice/sluice/internal/wire"
+	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/internal/record"
+	"github.com/sluice/sluice/queue/internal/sched"
+	"github.com/sluice/sluice/queue/internal/streamlog"
+)
+
+// retryPause is the wait before a failed request to the stream is made again.
+const retryPause = 200 * time.Millisecond
+
+// Options are a queue's surroundings. Every field is optional.
+type Options struct {
+	Namespace string // of the stream and its subject; default "sluice"
+	Replicas  int    // of a stream that has to be created; default 3 on a cluster, else 1
+	Logger    *slog.Logger
+	Metrics   prometheus.Registerer
+	// Accepting is asked before jobs are accepted, and must be quick. While it
+	// returns an error, such as a disk that is nearly full, submissions are
+	// refused and the log is cleaned eagerly. Jobs still leave.
+	Accepting func() error
+}
+
+// A store holds a queue's frames. [streamlog.Log] describes the methods.
+type store interface {
+	Replay(ctx context.Context, visit func(record.Frame) error) (last uint64, err error)
+	Append(ctx context.Context, f record.Frame) error
+	Read(ctx context.Context, seq uint64) (record.Frame, error)
+	Purge(ctx context.Context, floor uint64) error
+	FrameLimit() int
+}
+
+// A Queue is safe for concurrent use.
+type Queue struct {
+	name      string
+	cfg       queue.Config
+	store     store
+	logger    *slog.Logger
+	accepting func() error
+	wall      func() time.Time
+	metrics   *metrics
+
+	stop    context.CancelFunc
+	stopped chan struct{}
+
+	mu       sync.Mutex   // guards what follows, and every term
+	term     *term        // nil while the queue is not being served
+	down     *queue.Error // why it is not
+	counters sched.Counters
+}
+
+// Open starts the named queue and returns at once. The queue waits for NATS,
+// creates its stream or reads it back, and answers [queue.ErrUnavailable] until
+// it is ready. cfg must not be changed afterwards.
+func Open(nc *nats.Conn, name string, cfg queue.Config, opts Options) (*Queue, error) {
+	namespace := cmp.Or(opts.Namespace, wire.DefaultNamespace)
+	errs := []error{wire.CheckName(namespace), wire.CheckName(name)}
+	for _, problem := range cfg.Problems() {
+		errs = append(errs, problem)
+	}
+	if err := errors.Join(errs...); err != nil {
+		return nil, fmt.Errorf("queue %q: %w", name, err)
+	}
+	log, err := streamlog.New(nc, namespace, name, opts.Replicas)
+	if err != nil {
+		return nil, err
+	}
+	return start(log, name, cfg, opts, time.Now)
+}
+
+// Stored returns the names of the queues that have a stream in the namespace.
+func Stored(ctx context.Context, nc *nats.Conn, namespace string) ([]string, error) {
+	return streamlog.Stored(ctx, nc, cmp.Or(namespace, wire.DefaultNamespace))
+}
+
+func start(store store, name string, cfg queue.Config, opts Options, wall func() time.Time) (*Queue, error) {
+	q := &Queue{
+		name: name, cfg: cfg, store: store, wall: wall, accepting: opts.Accepting,
+		logger:  cmp.Or(opts.Logger, slog.Default()).With("queue", name),
+		stopped: make(chan struct{}),
+		down:    queue.ErrUnavailable.Withf("the queue is starting"),
+	}
+	if q.accepting == nil {
+		q.accepting = func() error { return nil }
+	}
+	var err error
+	if q.metrics, err = newMetrics(q, opts.Metrics); err != nil {
+		return nil, err
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	q.stop = stop
+	go q.run(ctx)
+	return q, nil
+}
+
+// run serves the queue for one term after another, until it is closed or meets
+// a fault that trying again cannot mend.
+func (q *Queue) run(ctx context.Context) {
+	defer close(q.stopped)
+	for reported := ""; ; {
+		t, err := q.recover(ctx)
+		if err == nil {
+			reported, err = "", t.serve(ctx)
+		}
+		_, unreadable := errors.AsType[*record.UnreadableError](err)
+		switch {
+		case ctx.Err() != nil:
+			q.setDown("the queue is closed")
+			return
+		case unreadable || errors.Is(err, streamlog.ErrFenced):
+			q.logger.Error("the queue has stopped, and its stream is left as it is", "cause", err)
+			q.setDown("the queue has stopped: " + err.Error())
+			return
+		case err.Error() != reported:
+			reported = err.Error()
+			q.logger.Warn("the queue is not available, and will keep trying", "cause", err)
+		}
+		q.setDown(err.Error())
+		sleep(ctx, retryPause)
+	}
+}
+
+func (q *Queue) setDown(why string) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.term, q.down = nil, queue.ErrUnavailable.Withf("%s", why)
+}
+
+// sleep reports whether d passed before ctx ended.
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// Close stores what is under way, if the stream takes it within a few seconds,
+// and stops the queue. Leases stay good for whoever opens it next.
+func (q *Queue) Close() {
+	q.stop()
+	<-q.stopped
+	q.metrics.unregister()
+}
+
+// Ready returns nil if the queue can accept a job, room permitting, and
+// otherwise a [queue.ErrUnavailable] that says why not.
+func (q *Queue) Ready() error {
+	if _, err := q.lock(); err != nil {
+		return err
+	}
+	q.mu.Unlock()
+	return q.refusing()
+}
+
+func (q *Queue) refusing() error {
+	if err := q.accepting(); err != nil {
+		return queue.ErrUnavailable.Withf("%v", err)
+	}
+	return nil
+}
+
+// lock returns the current term with q.mu held, or an error without.
+func (q *Queue) lock() (*term, error) {
+	q.mu.Lock()
+	err := q.down
+	if q.term != nil {
+		err = q.term.outage.err
+	}
+	if err != nil {
+		q.mu.Unlock()
+		return nil, err
+	}
+	return q.term, nil
+}
+
+// do runs a command on the scheduler, and returns once all that it wrote or
+// could have seen is stored.
+func (q *Queue) do(ctx context.Context, command func(*term) error) error {
+	t, err := q.lock()
+	if err != nil {
+		return err
+	}
+	t.advance()
+	err = command(t)
+	stored := t.commitPoint()
+	t.step()
+	q.mu.Unlock()
+	return cmp.Or(stored.wait(ctx), err)
+}

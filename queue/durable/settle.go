@@ -1,0 +1,47 @@
+package durable
+
+import (
+	"context"
+
+	"github.com/sluice/sluice/queue"
+)
+
+// Settle reports what became of leased jobs, and returns once that is stored,
+// with a refusal or nil for each settlement. If the error is not nil, any of
+// them may or may not have been made; it is safe to send them again.
+func (q *Queue) Settle(ctx context.Context, settlements ...queue.Settlement) ([]error, error) {
+	refusals := make([]error, len(settlements))
+	t, err := q.lock()
+	if err != nil {
+		return nil, err
+	}
+	for i := 0; ; {
+		t.advance()
+		for end := min(len(settlements), i+perLock); i < end; i++ {
+			refusals[i] = t.settle(&settlements[i])
+		}
+		stored := t.commitPoint()
+		t.step()
+		q.mu.Unlock()
+		if i == len(settlements) {
+			if err := stored.wait(ctx); err != nil {
+				return nil, err
+			}
+			return refusals, nil
+		}
+		if err := t.lock(); err != nil {
+			return nil, err
+		}
+	}
+}
+
+func (t *term) settle(st *queue.Settlement) error {
+	if err := st.Validate(); err != nil {
+		return err
+	}
+	seq, lease := t.seal.open(kindLease, st.Lease)
+	if seq == 0 {
+		return queue.ErrLeaseLost.Withf("%.40q is not a lease of this queue; a pulled job has one beside its id", st.Lease)
+	}
+	return t.sched.Settle(seq, lease, st)
+}

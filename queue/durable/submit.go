@@ -1,0 +1,113 @@
+package durable
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/internal/sched"
+)
+
+// perLock bounds the jobs or settlements dealt with between two looks at the pace.
+const perLock = 128
+
+// An admission is a submission on its way in.
+type admission struct {
+	offer  sched.Offer
+	view   sched.View
+	stored point
+	err    error
+}
+
+// Submit offers jobs to the queue, in order, and answers each once it is stored
+// or refused. The jobs in the answers carry no payload.
+func (q *Queue) Submit(ctx context.Context, subs ...queue.Submission) []queue.Admission {
+	pending := make([]admission, len(subs))
+	for i := range subs {
+		pending[i].offer, pending[i].err = sched.Prepare(&q.cfg, &subs[i])
+	}
+	t, reached, err := q.admit(ctx, pending)
+
+	answers := make([]queue.Admission, len(subs))
+	var timeOfDay func(int64) time.Time
+	if t != nil {
+		timeOfDay = t.clock.timeOfDay()
+	}
+	for i := range pending {
+		a := &pending[i]
+		if i >= reached {
+			a.err = cmp.Or(a.err, err)
+		}
+		if a.err == nil {
+			a.err = a.stored.wait(ctx)
+		}
+		if answers[i].Err = a.err; a.err == nil {
+			answers[i].Job = t.job(&a.view, timeOfDay)
+		} else {
+			q.metrics.refused(a.err)
+		}
+	}
+	return answers
+}
+
+// admit gives the offers to the scheduler as the log has room for them. It
+// returns how many it reached, and why it stopped there.
+func (q *Queue) admit(ctx context.Context, pending []admission) (t *term, reached int, err error) {
+	if t, err = q.lock(); err != nil {
+		return nil, 0, err
+	}
+	outage := t.outage
+	q.mu.Unlock()
+	if err := t.enterDoor(ctx, outage); err != nil {
+		return t, 0, err
+	}
+	defer func() { <-t.commit.door }()
+
+	for reached < len(pending) {
+		if err := cmp.Or(ctx.Err(), q.refusing()); err != nil {
+			return t, reached, err
+		}
+		if err := t.lock(); err != nil {
+			return t, reached, err
+		}
+		t.advance()
+		room := t.roomPoint()
+		for end := min(len(pending), reached+perLock); reached < end && room.reached(); reached++ {
+			if a := &pending[reached]; a.err == nil {
+				if a.view, a.err = t.sched.Submit(&a.offer); a.err == nil {
+					a.stored, room = t.commitPoint(), t.roomPoint()
+				}
+			}
+		}
+		t.step()
+		q.mu.Unlock()
+		if reached < len(pending) {
+			if err := room.wait(ctx); err != nil {
+				return t, reached, err
+			}
+		}
+	}
+	return t, reached, nil
+}
+
+// enterDoor waits for the submitters that came earlier.
+func (t *term) enterDoor(ctx context.Context, outage *outage) error {
+	select {
+	case t.commit.door <- struct{}{}:
+		return nil
+	default:
+	}
+	timeout := time.NewTimer(patience)
+	defer timeout.Stop()
+	select {
+	case t.commit.door <- struct{}{}:
+		return nil
+	case <-outage.begun:
+		return outage.err
+	case <-timeout.C:
+		return queue.ErrUnavailable.Withf("jobs are arriving faster than the queue can store them")
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}

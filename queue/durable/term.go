@@ -1,0 +1,191 @@
+package durable
+
+import (
+	"container/list"
+	"context"
+	"crypto/rand"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/sluice/sluice/internal/units"
+	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/internal/record"
+	"github.com/sluice/sluice/queue/internal/sched"
+)
+
+// frameRoom is what a frame needs beside a job's body: its key, meta and error.
+const frameRoom = 16 * units.KiB
+
+// A term is one spell of owning the queue, from reading its log to the first
+// fault. The scheduler runs ahead of the log, so a fault discards it whole.
+//
+// q.mu guards it. Its goroutines and the methods that wait take the lock
+// themselves; all other methods are called with it held.
+type term struct {
+	q     *Queue
+	sched *sched.Scheduler
+	log   *record.Writer
+	clock clock
+	seal  seal
+
+	ctx   context.Context // ends with the term
+	end   context.CancelCauseFunc
+	tasks sync.WaitGroup
+
+	ended  bool // no more commands are taken
+	outage *outage
+	commit committer
+	frames frames
+
+	timer    *time.Timer // calls step
+	timerAt  int64
+	pullers  list.List // of *puller, in order of arrival
+	overdue  []*puller // those of them whose wait has passed
+	demand   demand
+	loaded   uint64                     // plans whose payloads have been asked for
+	watchers map[uint64][]chan struct{} // by job; closed when it ends
+	watching int
+}
+
+// recover reads the log and returns a term that is not being served yet.
+func (q *Queue) recover(ctx context.Context) (*term, error) {
+	t := &term{
+		q: q, sched: sched.New(q.cfg, &q.counters), timerAt: sched.Never,
+		outage: newOutage(), watchers: make(map[uint64][]chan struct{}),
+	}
+	var newest record.Header
+	last, err := q.store.Replay(ctx, func(f record.Frame) (err error) {
+		newest, err = t.sched.Restore(f)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	limit := q.store.FrameLimit()
+	if q.cfg.MaxBody+frameRoom > int64(limit) {
+		return nil, fmt.Errorf("max_body is %s, and the NATS server's max_payload leaves room for %s",
+			units.FormatSize(q.cfg.MaxBody), units.FormatSize(int64(max(0, limit-frameRoom))))
+	}
+	t.log, t.clock = record.NewWriter(last+1, limit), resumeClock(newest, q.wall)
+	t.commit, t.frames = newCommitter(last, limit), newFrames()
+
+	var secret [16]byte
+	rand.Read(secret[:])
+	if err := t.sched.TakeOver(t.clock.now(), t.log, secret); err != nil {
+		return nil, err
+	}
+	t.seal, t.sched.OnEnd = newSeal(t.sched.Secret()), t.jobEnded
+	return t, nil
+}
+
+// serve runs the term until it fails or ctx ends.
+func (t *term) serve(ctx context.Context) error {
+	q := t.q
+	t.ctx, t.end = context.WithCancelCause(context.WithoutCancel(ctx))
+	t.timer = time.AfterFunc(sched.Never, t.tick)
+	q.mu.Lock()
+	opened := t.commitPoint().signal
+	q.mu.Unlock()
+	t.tasks.Go(t.appendFrames)
+
+	for t.ctx.Err() == nil {
+		select {
+		case <-opened:
+			opened = nil
+			t.open()
+		case <-ctx.Done():
+			t.close()
+		case <-t.ctx.Done():
+		}
+	}
+	cause := context.Cause(t.ctx)
+	q.mu.Lock()
+	t.ended = true
+	t.timer.Stop()
+	t.beginOutage(queue.ErrUnavailable.Withf("%v", cause))
+	q.mu.Unlock()
+	t.tasks.Wait()
+	return cause
+}
+
+// open begins to take commands, once the term's first frame has fenced out its predecessor.
+func (t *term) open() {
+	q := t.q
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.term, q.down = t, nil
+	t.tasks.Go(t.clean)
+	t.step()
+	status := t.sched.Status(false)
+	q.logger.Info("the queue is ready", "queued", status.Counts.Queued, "parked", status.Counts.Parked,
+		"scheduled", status.Counts.Scheduled, "active", status.Counts.Active, "dead", status.Counts.Dead)
+}
+
+// close ends the term in good order.
+func (t *term) close() {
+	q := t.q
+	q.mu.Lock()
+	t.ended = true
+	q.term, q.down = nil, queue.ErrUnavailable.Withf("the queue is closed")
+	t.sched.Close()
+	stored, closed := t.commitPoint(), q.down
+	t.wakeWriter()
+	q.mu.Unlock()
+	if err := stored.wait(t.ctx); err != nil {
+		q.logger.Warn("the queue closed with records not stored, which nobody was told are stored", "cause", err)
+	}
+	t.end(closed)
+}
+
+// lock takes q.mu if this term is still taking commands.
+func (t *term) lock() error {
+	current, err := t.q.lock()
+	if err == nil && current != t {
+		t.q.mu.Unlock()
+		return queue.ErrUnavailable.Withf("the queue had to read its stream again")
+	}
+	return err
+}
+
+func (t *term) advance() int64 {
+	now := t.clock.now()
+	t.sched.Advance(now)
+	return now
+}
+
+func (t *term) tick() {
+	t.q.mu.Lock()
+	defer t.q.mu.Unlock()
+	t.timerAt = sched.Never
+	t.step()
+}
+
+// step does all that is due, and sets the timer for what comes due next. It
+// follows every event, so an idle queue does nothing at all.
+func (t *term) step() {
+	if t.ended || t.q.term != t {
+		return
+	}
+	now := t.advance()
+	t.handOver(now)
+	ahead := t.commit.ahead(now)
+	want := t.demand.want(now, ahead)
+	t.sched.Plan(ahead, want)
+	if made, _ := t.sched.Plans(); made != t.loaded {
+		t.loaded = made
+		t.sched.Load(t.payloadAt)
+	}
+	t.dismissOverdue(now)
+	t.wakeWriter()
+
+	// Plans are made far ahead, so they can wait to be made a few at a time.
+	next := min(t.sched.NextDue(), max(t.sched.NextPlan(want), now+int64(time.Millisecond)))
+	if t.pullers.Len() > 0 {
+		next = min(next, t.sched.NextHandOver())
+	}
+	if next < t.timerAt {
+		t.timerAt = next
+		t.timer.Reset(time.Duration(next - t.clock.now()))
+	}
+}

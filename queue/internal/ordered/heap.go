@@ -1,0 +1,93 @@
+// Package ordered holds the two containers that the scheduler's size depends on.
+package ordered
+
+import "cmp"
+
+// A Heap is a priority queue whose items know their own place in it, so that
+// any of them can be moved or removed in O(log n). Ranks are kept beside the
+// items, which spares a large heap a cache miss for each comparison.
+type Heap[R cmp.Ordered, T any] struct {
+	place func(*T) *int32
+	nodes []node[R, T]
+}
+
+type node[R cmp.Ordered, T any] struct {
+	rank R
+	tie  uint64
+	item *T
+}
+
+func (a node[R, T]) before(b node[R, T]) bool {
+	return a.rank < b.rank || a.rank == b.rank && a.tie < b.tie
+}
+
+// NewHeap returns an empty heap. place returns the field of an item that the
+// heap may use; it is 0 while the item is not in the heap.
+func NewHeap[R cmp.Ordered, T any](place func(*T) *int32) Heap[R, T] {
+	return Heap[R, T]{place: place}
+}
+
+// Len returns the number of items.
+func (h *Heap[R, T]) Len() int { return len(h.nodes) }
+
+// First returns the item of least rank, or nil.
+func (h *Heap[R, T]) First() (*T, R) {
+	if len(h.nodes) == 0 {
+		var zero R
+		return nil, zero
+	}
+	return h.nodes[0].item, h.nodes[0].rank
+}
+
+// Set adds the item or moves it. Of equal ranks, the lesser tie comes first.
+func (h *Heap[R, T]) Set(item *T, rank R, tie uint64) {
+	i := int(*h.place(item)) - 1
+	if i < 0 {
+		i = len(h.nodes)
+		h.nodes = append(h.nodes, node[R, T]{})
+	}
+	h.settle(i, node[R, T]{rank: rank, tie: tie, item: item})
+}
+
+// Remove takes the item out, if it is in.
+func (h *Heap[R, T]) Remove(item *T) {
+	place := h.place(item)
+	if *place == 0 {
+		return
+	}
+	i, end := int(*place)-1, len(h.nodes)-1
+	*place = 0
+	last := h.nodes[end]
+	h.nodes[end] = node[R, T]{}
+	h.nodes = h.nodes[:end]
+	if i < end {
+		h.settle(i, last)
+	}
+	if cap(h.nodes) > 1024 && end < cap(h.nodes)/4 {
+		h.nodes = append(make([]node[R, T], 0, 2*end), h.nodes...)
+	}
+}
+
+// settle finds n its place, starting from the vacant place i.
+func (h *Heap[R, T]) settle(i int, n node[R, T]) {
+	for i > 0 && n.before(h.nodes[(i-1)/2]) {
+		h.put(i, h.nodes[(i-1)/2])
+		i = (i - 1) / 2
+	}
+	for child := 2*i + 1; child < len(h.nodes); child = 2*i + 1 {
+		if child+1 < len(h.nodes) && h.nodes[child+1].before(h.nodes[child]) {
+			child++
+		}
+		if !h.nodes[child].before(n) {
+			break
+		}
+		h.put(i, h.nodes[child])
+		i = child
+	}
+	h.put(i, n)
+}
+
+func (h *Heap[R, T]) put(i int, n node[R, T]) {
+	h.nodes[i] = n
+	*h.place(n.item) = int32(i + 1)
+}

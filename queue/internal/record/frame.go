@@ -1,0 +1,81 @@
+package record
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+)
+
+// Version is the format that this build writes, and the newest that it reads.
+const Version = 1
+
+const (
+	magic      = "SLQ"
+	checksumAt = 4
+	checkedAt  = 8
+	headerSize = 40
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// A Frame is one message of a queue's stream.
+type Frame struct {
+	Seq  uint64 // its sequence in the stream
+	Data []byte
+}
+
+// A Header is the start of every frame.
+type Header struct {
+	Epoch uint64 // the sequence of the first frame that this frame's owner wrote
+	Now   int64  // the queue's clock when the frame was sealed
+	Wall  int64  // the wall clock at the same moment
+}
+
+func (f Frame) seal(h Header) {
+	copy(f.Data, magic)
+	f.Data[len(magic)] = Version
+	for i, n := range [...]uint64{f.Seq, h.Epoch, uint64(h.Now), uint64(h.Wall)} {
+		binary.LittleEndian.PutUint64(f.Data[checkedAt+8*i:], n)
+	}
+	binary.LittleEndian.PutUint32(f.Data[checksumAt:], crc32.Checksum(f.Data[checkedAt:], castagnoli))
+}
+
+// An UnreadableError is a frame that the log needs and that is damaged, missing
+// or from a newer release. Trying again does not help.
+type UnreadableError struct {
+	Seq   uint64
+	Cause error
+}
+
+func (e *UnreadableError) Error() string {
+	return fmt.Sprintf("frame %d cannot be read: %v", e.Seq, e.Cause)
+}
+
+func (e *UnreadableError) Unwrap() error { return e.Cause }
+
+// Missing returns the error for a frame that is needed and not in the log.
+func Missing(seq uint64) error {
+	return &UnreadableError{Seq: seq, Cause: errors.New("it is missing from the stream")}
+}
+
+// Check returns the frame's header, or an *[UnreadableError].
+func (f Frame) Check() (Header, error) {
+	word := func(i int) uint64 { return binary.LittleEndian.Uint64(f.Data[checkedAt+8*i:]) }
+	var cause error
+	switch {
+	case len(f.Data) < checksumAt || string(f.Data[:len(magic)]) != magic:
+		cause = errors.New("it was not written by Sluice")
+	case f.Data[len(magic)] != Version:
+		cause = fmt.Errorf("it has format version %d, and this release reads version %d", f.Data[len(magic)], Version)
+	case len(f.Data) < headerSize:
+		cause = errors.New("it is cut short")
+	case binary.LittleEndian.Uint32(f.Data[checksumAt:]) != crc32.Checksum(f.Data[checkedAt:], castagnoli):
+		cause = errors.New("its checksum is wrong")
+	case word(0) != f.Seq:
+		cause = fmt.Errorf("it was written as frame %d, so the stream has been renumbered or copied into", word(0))
+	default:
+		return Header{Epoch: word(1), Now: int64(word(2)), Wall: int64(word(3))}, nil
+	}
+	return Header{}, &UnreadableError{Seq: f.Seq, Cause: cause}
+}

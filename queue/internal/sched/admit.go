@@ -1,0 +1,169 @@
+package sched
+
+import (
+	"cmp"
+	"fmt"
+	"time"
+
+	"github.com/sluice/sluice/internal/units"
+	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/internal/record"
+)
+
+// An Offer is a valid submission, with the work on its bytes already done.
+type Offer struct {
+	sub         *queue.Submission
+	payload     []byte
+	idempotency record.Idempotency
+}
+
+// Prepare checks a submission. It needs no scheduler, so many can run at once.
+func Prepare(cfg *queue.Config, sub *queue.Submission) (Offer, error) {
+	if err := sub.Validate(); err != nil {
+		return Offer{}, err
+	}
+	if int64(len(sub.Body)) > cfg.MaxBody {
+		return Offer{}, queue.ErrBodyTooLarge.Withf("the body has %d bytes, and the queue's max_body is %d", len(sub.Body), cfg.MaxBody)
+	}
+	o := Offer{sub: sub, payload: record.EncodePayload(&sub.Payload)}
+	if o.heldBytes() > cfg.MaxBytes {
+		return Offer{}, queue.ErrBodyTooLarge.Withf("the job takes %d bytes, and the queue's max_bytes is %d", o.heldBytes(), cfg.MaxBytes)
+	}
+	if sub.IdempotencyKey != "" {
+		o.idempotency = digest(sub)
+	}
+	return o, nil
+}
+
+func (o *Offer) heldBytes() int64 { return int64(len(o.payload)+len(o.sub.Key)) + heldOverhead }
+
+// Submit accepts a job, or says why not and changes nothing.
+func (s *Scheduler) Submit(o *Offer) (View, error) {
+	sub := o.sub
+	if sub.IdempotencyKey != "" {
+		if first := s.idempotency.byDigest[o.idempotency.Digest]; first != nil {
+			return s.repeat(first, o)
+		}
+	}
+	k, _ := s.lookup(sub.Key)
+	rec := record.Job{
+		Status: s.statusOf(sub), Seq: s.head.LastSeq + 1, Key: sub.Key, Cost: max(sub.Cost, 1), Created: s.now,
+	}
+	if most := cmp.Or(s.cfg.MaxCost, min(s.limits.maxCost(), k.limits.maxCost())); rec.Cost > most {
+		return View{}, queue.ErrCostExceedsLimit.Withf("the cost is %d, and the queue's max_cost is %d", rec.Cost, most)
+	}
+	if rec.State = queue.Scheduled; sub.Delay == 0 {
+		rec.State = s.placeFor(k, &rec.Status, rec.Seq)
+	}
+	if refusal := cmp.Or(s.refuseJob(k, &rec.Status), s.refuseBytes(k, o.heldBytes())); refusal != nil {
+		refusal.RetryAfter = time.Duration(max(s.paces().openAt(&s.limits), k.openAt(), s.now+1) - s.now)
+		return View{}, refusal
+	}
+
+	s.log.Together(len(o.payload))
+	rec.Payload = s.log.Job(&rec, o.payload)
+	j := s.applyJob(&rec)
+	if sub.IdempotencyKey != "" {
+		entry := o.idempotency
+		entry.Seq, entry.At = rec.Seq, s.now
+		s.applyIdempotency(s.log.Idempotency(&entry), &entry)
+	}
+	s.counters.Accepted++
+	s.refresh(j.key)
+	s.overtake(j)
+	return s.view(j), nil
+}
+
+func (s *Scheduler) statusOf(sub *queue.Submission) record.Status {
+	status := record.Status{At: s.now + int64(sub.Delay), Priority: sub.Priority}
+	if ttl := cmp.Or(sub.TTL, s.cfg.TTL); ttl > 0 {
+		status.Expires = status.At + int64(ttl)
+	}
+	if *cmp.Or(sub.Deferrable, &s.cfg.Deferrable) {
+		status.Flags = record.Deferrable
+	}
+	return status
+}
+
+// placeFor returns where a job that is due belongs: the bucket or the park.
+func (s *Scheduler) placeFor(k *key, status *record.Status, seq uint64) queue.State {
+	if s.tally.count(queue.Queued) >= s.limits.capacity || k.count(queue.Queued) >= k.limits.capacity {
+		return queue.Parked
+	}
+	if status.Flags&record.Deferrable != 0 {
+		_, parked := k.parked.skip(func(j *job) bool { return j.Priority > status.Priority })
+		if parked != nil && parked.Priority == status.Priority && parked.seq < seq {
+			return queue.Parked
+		}
+	}
+	return queue.Queued
+}
+
+func (s *Scheduler) refuseJob(k *key, status *record.Status) *queue.Error {
+	switch {
+	case status.State == queue.Queued:
+		return nil
+	case status.State == queue.Parked && status.Flags&record.Deferrable == 0:
+		if k.count(queue.Queued) >= k.limits.capacity {
+			return queue.ErrKeyFull.Withf("this key has its capacity of %d jobs queued, and the job is not deferrable", k.limits.capacity)
+		}
+		return queue.ErrQueueFull.Withf("the queue has its capacity of %d jobs queued, and the job is not deferrable", s.limits.capacity)
+	case int(k.inPark) >= k.limits.parkCapacity:
+		return queue.ErrParkFull.Withf("this key has its park_capacity of %d jobs parked or delayed", k.limits.parkCapacity)
+	case int(s.tally.inPark) >= s.limits.parkCapacity:
+		return queue.ErrParkFull.Withf("the queue has its park_capacity of %d jobs parked or delayed", s.limits.parkCapacity)
+	}
+	return nil
+}
+
+func (s *Scheduler) refuseBytes(k *key, size int64) *queue.Error {
+	if s.tally.bytes+size > s.limits.maxBytes {
+		dead, finished := s.bytes[queue.Dead], s.finishedBytes()
+		var filling, advice string
+		for _, part := range []struct {
+			bytes        int64
+			what, advice string
+		}{
+			{s.tally.bytes - dead - finished, "jobs that have not ended", ""},
+			{dead, "dead jobs", "; replay or purge the dead jobs"},
+			{finished, "results of finished jobs", ""},
+		} {
+			if part.bytes > 0 {
+				filling += fmt.Sprintf(", %s in %s", units.FormatSize(part.bytes), part.what)
+				advice += part.advice
+			}
+		}
+		return queue.ErrStorageFull.Withf("the queue's max_bytes of %s is used up%s%s", units.FormatSize(s.limits.maxBytes), filling, advice)
+	}
+	if k.bytes > 0 && k.bytes+size > k.limits.maxBytes {
+		return queue.ErrStorageFull.Withf("this key's jobs and results take %s, and one key may use half of the queue's max_bytes of %s",
+			units.FormatSize(k.bytes), units.FormatSize(s.limits.maxBytes))
+	}
+	return nil
+}
+
+func (s *Scheduler) finishedBytes() int64 {
+	return s.bytes[queue.Done] + s.bytes[queue.Expired] + s.bytes[queue.Cancelled]
+}
+
+// enter makes an accepted job wait, with the given status but for its state. It always finds room.
+func (s *Scheduler) enter(j *job, status record.Status) {
+	status.State = s.placeFor(j.key, &status, j.seq)
+	s.move(j, status)
+	s.overtake(j)
+}
+
+func (s *Scheduler) canRefill() bool {
+	return s.refills.Len() > 0 && s.tally.count(queue.Queued) < s.limits.capacity/2
+}
+
+// refill moves the oldest parked jobs into the bucket, up to half of it.
+func (s *Scheduler) refill() {
+	for n := 0; n < stepLimit && s.canRefill(); n++ {
+		k, _ := s.refills.First()
+		j := k.parked.first()
+		status := j.Status
+		status.State = queue.Queued
+		s.move(j, status)
+	}
+}

@@ -1,0 +1,105 @@
+package sched
+
+import (
+	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/internal/record"
+)
+
+// rebaseAt keeps tags where a float64 still counts in steps of 1/4096.
+const rebaseAt = 1 << 40
+
+// A Release is a job that has just been leased.
+type Release struct {
+	View
+	Payload []byte // as stored
+	Waited  int64  // since it came due
+}
+
+// HandOver leases up to most of the planned jobs that may leave now. Beyond the
+// first, it stops before their payloads and keys, with some room for the rest
+// of each, come to more than maxBytes.
+func (s *Scheduler) HandOver(most int, maxBytes int64) []Release {
+	s.voidOverdue()
+	var leaving []*plan
+	var expired []*job
+	for p := s.lineup.front; p != nil && len(leaving) < most && s.paces().openAt(&s.limits) <= s.now; p = p.next {
+		j, k := p.job, p.job.key
+		if !s.lineup.isReady(p) || k.openAt() > s.now {
+			continue
+		}
+		if j.mayExpire() && j.Expires+s.ahead < s.now {
+			expired = append(expired, j)
+			continue
+		}
+		if maxBytes -= int64(j.payload.Len) + 3*int64(len(k.name)) + 256; maxBytes < 0 && len(leaving) > 0 {
+			break
+		}
+		s.setPaces(s.paces().charged(&s.limits, s.now, 1, j.cost))
+		k.paces = k.paces.charged(k.limits, s.now, 1, j.cost)
+		s.virtual = max(s.virtual, p.tag)
+		leaving = append(leaving, p)
+	}
+	for _, j := range expired {
+		s.end(j, queue.Expired)
+	}
+	if len(leaving) == 0 {
+		return nil
+	}
+	// A log that ends between a pace and its jobs shows them as still planned,
+	// and the next owner charges them again. The other order could charge nothing.
+	s.log.Head(&s.head)
+	releases := make([]Release, len(leaving))
+	for i, p := range leaving {
+		j := p.job
+		if j.key.limits.paced() {
+			s.saveKey(j.key)
+		}
+		releases[i] = Release{Payload: p.payload, Waited: s.now - j.At}
+		s.move(j, s.leased(j, s.now))
+		releases[i].Job = j.record()
+		s.counters.Released++
+		s.counters.ReleasedCost += float64(j.cost)
+	}
+	if s.virtual > rebaseAt {
+		s.rebase()
+	}
+	return releases
+}
+
+// leased returns the status of j once it is handed over at the given instant.
+func (s *Scheduler) leased(j *job, at int64) record.Status {
+	status := j.Status
+	status.State, status.At = queue.Active, at+int64(s.cfg.Lease)
+	status.Attempt++
+	status.Flags &= record.Deferrable
+	if s.keyed.ordered && (j.key.holder == nil || j.key.holder == j) {
+		status.Flags |= record.HoldsKey
+	}
+	return status
+}
+
+// NextHandOver returns the instant at which HandOver next has a job to give, or
+// Never if that waits for a plan or for the log.
+func (s *Scheduler) NextHandOver() int64 {
+	open, next := max(s.now, s.paces().openAt(&s.limits)), int64(Never)
+	for p := s.lineup.front; p != nil && next > open; p = p.next {
+		if s.lineup.isReady(p) {
+			next = min(next, p.job.key.openAt())
+		}
+	}
+	return max(open, next)
+}
+
+// rebase moves the origin of the tags to the one last handed over.
+func (s *Scheduler) rebase() {
+	origin := s.virtual
+	s.virtual = 0
+	for p := s.lineup.front; p != nil; p = p.next {
+		p.tag -= origin
+		p.turn.start -= origin
+	}
+	for _, k := range s.keys.Values() {
+		k.start -= origin
+		s.refresh(k)
+	}
+}

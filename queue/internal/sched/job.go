@@ -1,0 +1,186 @@
+package sched
+
+import (
+	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/internal/record"
+)
+
+// heldOverhead is charged to a job against max_bytes, for its memory.
+const heldOverhead = 128
+
+// A job is an index entry. Its bytes stay in the log.
+type job struct {
+	record.Status
+	seq     uint64
+	key     *key
+	cost    int64
+	created int64
+	// payload's frame holds the job's whole record, also once a finished job has dropped its bytes.
+	payload record.Ref
+	notes   *record.Notes
+
+	left, right *job // in the tree that its status names
+	size        int32
+	expiringAt  int32
+}
+
+func (j *job) is(flag record.Flags) bool { return j.Flags&flag != 0 }
+func (j *job) waiting() bool             { return j.State == queue.Queued || j.State == queue.Parked }
+func (j *job) finished() bool            { return j.State.Ended() && j.State != queue.Dead }
+
+// mayExpire reports whether the job's TTL applies: it has one and has not started.
+func (j *job) mayExpire() bool { return j.Expires != 0 && j.Attempt == 0 }
+
+// outranks orders the waiting jobs of a key.
+func (j *job) outranks(other *job) bool {
+	if j.Priority != other.Priority {
+		return j.Priority > other.Priority
+	}
+	return j.seq < other.seq
+}
+
+func (j *job) allNotes() record.Notes {
+	if j.notes == nil {
+		return record.Notes{}
+	}
+	return *j.notes
+}
+
+func (j *job) storedBytes() int64 {
+	notes := j.allNotes()
+	return int64(j.payload.Len) + int64(notes[record.Result].Len) + int64(notes[record.LastError].Len)
+}
+
+// heldBytes is what the job counts against max_bytes. A finished job counts
+// only its notes, since keep.finished_count bounds the rest.
+func (j *job) heldBytes() int64 {
+	if j.finished() {
+		return j.storedBytes()
+	}
+	return j.storedBytes() + int64(len(j.key.name)) + heldOverhead
+}
+
+func (j *job) record() record.Job {
+	return record.Job{
+		Status: j.Status, Seq: j.seq, Key: j.key.name, Cost: j.cost, Created: j.created,
+		Payload: j.payload, Notes: j.allNotes(),
+	}
+}
+
+// A tally sums up the jobs of a queue or of a key.
+type tally struct {
+	states      [queue.Cancelled + 1]int32
+	inPark      int32 // parked and delayed jobs that have not been tried
+	planned     int32
+	plannedCost int64
+	waitingCost int64
+	bytes       int64
+}
+
+func (t *tally) add(j *job, sign int32) {
+	t.states[j.State] += sign
+	t.bytes += int64(sign) * j.heldBytes()
+	if j.Attempt == 0 && (j.State == queue.Parked || j.State == queue.Scheduled) {
+		t.inPark += sign
+	}
+	if j.waiting() {
+		t.waitingCost += int64(sign) * j.cost
+	}
+	if j.is(record.Planned) {
+		t.planned += sign
+		t.plannedCost += int64(sign) * j.cost
+	}
+}
+
+func (t *tally) count(state queue.State) int { return int(t.states[state]) }
+func (t *tally) waiting() int                { return t.count(queue.Queued) + t.count(queue.Parked) }
+func (t *tally) inFlight() int               { return t.count(queue.Active) + int(t.planned) }
+func (t *tally) empty() bool                 { return t.states == tally{}.states }
+
+func (t *tally) counts() queue.Counts {
+	return queue.Counts{
+		Queued: t.count(queue.Queued), Parked: t.count(queue.Parked), Scheduled: t.count(queue.Scheduled),
+		Active: t.count(queue.Active), Dead: t.count(queue.Dead),
+	}
+}
+
+// treeOf returns the tree that holds j. A planned job is in the lineup instead.
+func (s *Scheduler) treeOf(j *job) *tree {
+	switch {
+	case j.is(record.Planned):
+		return nil
+	case j.State == queue.Queued && j.is(record.Deferrable):
+		return &j.key.deferrable
+	case j.State == queue.Queued:
+		return &j.key.urgent
+	case j.State == queue.Parked:
+		return &j.key.parked
+	case j.State == queue.Scheduled:
+		return &s.scheduled
+	case j.State == queue.Active:
+		return &s.active
+	case j.State == queue.Dead:
+		return &s.dead
+	default:
+		return &s.finished
+	}
+}
+
+// link enters j in every index and sum that its status calls for. Whatever
+// changes a job does so between unlink and link.
+func (s *Scheduler) link(j *job) {
+	s.account(j, +1)
+	if t := s.treeOf(j); t != nil {
+		t.insert(j)
+	}
+	if j.waiting() && j.mayExpire() && !j.is(record.Planned) {
+		s.expiring.Set(j, j.Expires, j.seq)
+	}
+	if j.is(record.HoldsKey) {
+		j.key.holder = j
+	}
+}
+
+func (s *Scheduler) unlink(j *job) {
+	s.account(j, -1)
+	if t := s.treeOf(j); t != nil {
+		t.remove(j)
+	} else {
+		s.lineup.remove(j)
+	}
+	s.expiring.Remove(j)
+	if j.key.holder == j {
+		j.key.holder = nil
+	}
+}
+
+func (s *Scheduler) account(j *job, sign int32) {
+	s.tally.add(j, sign)
+	j.key.add(j, sign)
+	s.bytes[j.State] += int64(sign) * j.heldBytes()
+	s.ledger.live += int64(sign) * j.liveBytes()
+}
+
+// move gives j a new status and writes that down.
+func (s *Scheduler) move(j *job, status record.Status) {
+	s.log.Move(j.seq, &status)
+	s.applyMove(j, status)
+	s.refresh(j.key)
+}
+
+// note stores a job's result or last error.
+func (s *Scheduler) note(j *job, kind record.NoteKind, data []byte) {
+	s.applyNote(j, kind, s.log.Note(j.seq, kind, data))
+}
+
+// end moves j to one of the four ends.
+func (s *Scheduler) end(j *job, state queue.State) {
+	status := j.Status
+	status.State, status.At = state, s.now
+	status.Flags &= record.Deferrable
+	s.move(j, status)
+	s.counters.Ended[state]++
+	if s.OnEnd != nil {
+		s.OnEnd(j.seq)
+	}
+}

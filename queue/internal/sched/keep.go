@@ -1,0 +1,70 @@
+package sched
+
+import "time"
+
+// trim forgets the ended jobs and idempotency entries that are past their time or count.
+func (s *Scheduler) trim() {
+	keep := &s.cfg.Keep
+	for range stepLimit {
+		if j := s.finished.first(); j != nil && j.At+int64(keep.Finished) <= s.now {
+			s.forget(j)
+		} else if s.tooManyFinished() {
+			s.forget(j)
+			s.counters.JobsForgottenEarly++
+		} else if j := s.dead.first(); j != nil && j.At+int64(keep.Dead) <= s.now {
+			s.forget(j)
+		} else {
+			break
+		}
+	}
+	for range stepLimit {
+		e := s.idempotency.bySeq.First()
+		if e == nil {
+			return
+		}
+		if e.At+int64(keep.Idempotency) > s.now {
+			if !s.tooManyIdempotent() {
+				return
+			}
+			s.counters.IdempotencyForgottenEarly++
+		}
+		s.log.DropIdempotency(e.Seq)
+		s.applyDropIdempotency(e)
+	}
+}
+
+// tooManyFinished also bounds results, which are never refused for lack of room.
+func (s *Scheduler) tooManyFinished() bool {
+	return s.finished.len() > s.cfg.Keep.FinishedCount || s.finished.len() > 1 && s.finishedBytes() > s.limits.maxBytes
+}
+
+func (s *Scheduler) tooManyIdempotent() bool {
+	return s.idempotency.bySeq.Len() > s.cfg.Keep.IdempotencyCount
+}
+
+// nextTrim rounds up, so that a quiet queue forgets in one append a second.
+func (s *Scheduler) nextTrim() int64 {
+	if s.tooManyFinished() || s.tooManyIdempotent() {
+		return s.now
+	}
+	keep, due := &s.cfg.Keep, int64(Never)
+	if j := s.finished.first(); j != nil {
+		due = j.At + int64(keep.Finished)
+	}
+	if j := s.dead.first(); j != nil {
+		due = min(due, j.At+int64(keep.Dead))
+	}
+	if e := s.idempotency.bySeq.First(); e != nil {
+		due = min(due, e.At+int64(keep.Idempotency))
+	}
+	if due == Never || due <= s.now {
+		return due
+	}
+	return roundUp(due, time.Second)
+}
+
+func (s *Scheduler) forget(j *job) {
+	s.log.Forget(j.seq, j.State)
+	s.applyForget(j.seq, j.State)
+	s.refresh(j.key)
+}

@@ -1,0 +1,219 @@
+package sched
+
+import (
+	"time"
+
+	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/internal/record"
+)
+
+// parkedEvery is the most releases of a key that include none for its parked work.
+const parkedEvery = 10
+
+// A key exists while it has jobs, a debt, a rest, a pause or an override.
+type key struct {
+	tally
+	name   string
+	limits *limits
+
+	// Its waiting jobs that are not planned: in the bucket, by whether they
+	// could have been parked, and in the park.
+	urgent, deferrable, parked tree
+	holder                     *job // started and not ended, where keys are ordered
+
+	paces     paces
+	restUntil int64
+	home      uint64 // the frame with its latest record; 0 for none
+
+	turn
+	weight                       float64 // its part of Scheduler.weight
+	lastPlanned                  *job    // its last in the lineup; stale once it has none there
+	turnsAt, alarmsAt, refillsAt int32
+	hold                         hold
+	paused                       bool
+}
+
+// A turn is a key's place in the fair order. A void plan gives it back.
+type turn struct {
+	start       float64
+	joined      bool  // it has had no turn since it last became ready
+	sinceParked uint8 // releases since the last for its parked work
+}
+
+// A hold is what keeps a key from releasing.
+type hold uint8
+
+const (
+	holdNoWork hold = iota
+	holdNone        // it is only waiting for its turn
+	holdPaused
+	holdInFlight
+	holdPace
+	holdThrottled
+	holdKinds
+)
+
+func (k *key) pinned() bool { return k.paused || k.limits.override != queue.Override{} }
+
+// openAt returns the instant from which the key may hand over a job.
+func (k *key) openAt() int64 { return max(k.restUntil, k.paces.openAt(k.limits)) }
+
+// idleAt returns the instant from which the key has nothing to remember.
+func (k *key) idleAt() int64 {
+	if k.pinned() {
+		return Never
+	}
+	return max(k.restUntil, k.paces.idleAt(k.limits))
+}
+
+func (k *key) record() record.Key {
+	return record.Key{
+		Gate: record.Gate{Jobs: k.paces.jobs, Cost: k.paces.cost, Paused: k.paused, Override: k.limits.override},
+		Name: k.name, RestUntil: k.restUntil,
+	}
+}
+
+// lookup returns the named key, or a new one that the scheduler does not hold yet.
+func (s *Scheduler) lookup(name string) (k *key, held bool) {
+	if k, held = s.keys.Get(name); !held {
+		k = &key{name: name, limits: s.keyed.of(name, queue.Override{})}
+	}
+	return k, held
+}
+
+// keyNamed returns the named key, which it adds if need be.
+func (s *Scheduler) keyNamed(name string) *key {
+	k, held := s.lookup(name)
+	if !held {
+		s.keys.Set(name, k)
+		s.holds[holdNoWork]++
+	}
+	return k
+}
+
+// saveKey writes down a key's paces, rest, pause and override.
+func (s *Scheduler) saveKey(k *key) {
+	s.rehomeKey(k, s.log.Key(new(k.record())))
+}
+
+// next returns the job that the key would plan next, or nil.
+func (s *Scheduler) next(k *key) *job {
+	if s.keyed.ordered && k.holder != nil {
+		if k.holder.waiting() && !k.holder.is(record.Planned) {
+			return k.holder
+		}
+		return nil
+	}
+	queued, parked := better(k.urgent.first(), k.deferrable.first()), k.parked.first()
+	switch {
+	case queued == nil || parked == nil || s.keyed.ordered:
+		return better(queued, parked)
+	case k.sinceParked >= parkedEvery-1:
+		// Deferrable jobs keep their order, so the parked job's turn goes to
+		// one in the bucket that stands ahead of it, if there is one.
+		_, ahead := k.deferrable.skip(func(j *job) bool { return j.Priority > parked.Priority })
+		return better(ahead, parked)
+	case queued.is(record.Deferrable) || parked.Priority > queued.Priority:
+		return better(queued, parked)
+	default:
+		return queued
+	}
+}
+
+func better(a, b *job) *job {
+	if a == nil || b != nil && b.outranks(a) {
+		return b
+	}
+	return a
+}
+
+// passesParked reports whether releasing j does nothing for the key's parked work.
+func (k *key) passesParked(j *job) bool {
+	parked := k.parked.first()
+	return parked != nil && j.State != queue.Parked && (!j.is(record.Deferrable) || j.Priority != parked.Priority)
+}
+
+func (s *Scheduler) turnsByCost() bool {
+	return !s.limits.costRate.IsZero() || !s.keyed.usual.costRate.IsZero()
+}
+
+// tagOf returns the tag that j has if it is its key's next job.
+func (s *Scheduler) tagOf(j *job) float64 {
+	k, size := j.key, 1.0
+	if s.turnsByCost() {
+		size = float64(j.cost)
+	}
+	return k.start + size/k.limits.weight
+}
+
+// holdOf returns what keeps a key from planning its next job, and the instant
+// at which that ends by itself.
+func (s *Scheduler) holdOf(k *key, next *job) (hold, int64) {
+	switch {
+	case k.waiting() == int(k.planned):
+		return holdNoWork, Never
+	case k.paused:
+		return holdPaused, Never
+	case next == nil || k.inFlight() >= k.limits.maxInFlight || s.keyed.ordered && k.inFlight() > 0:
+		return holdInFlight, Never
+	case k.restUntil-s.ahead > s.now:
+		return holdThrottled, k.restUntil - s.ahead
+	}
+	if at := k.paces.openAfterPlanned(k.limits, s.now, &k.tally) - s.ahead; at > s.now {
+		return holdPace, at
+	}
+	return holdNone, Never
+}
+
+// refresh puts a key where it belongs after any change to it, or drops it.
+func (s *Scheduler) refresh(k *key) {
+	next := s.next(k)
+	hold, alarm := s.holdOf(k, next)
+	s.holds[k.hold]--
+	if hold == holdNone {
+		s.offerTurn(k, next)
+	} else {
+		s.turns.Remove(k)
+	}
+	k.hold = hold
+
+	weight := 0.0
+	if k.waiting() > 0 && !k.paused {
+		weight = k.limits.weight
+	}
+	s.weight += weight - k.weight
+	k.weight = weight
+
+	if parked := k.parked.first(); parked != nil && !k.paused && k.count(queue.Queued) < k.limits.capacity/2 {
+		s.refills.Set(k, parked.seq, 0)
+	} else {
+		s.refills.Remove(k)
+	}
+
+	if k.empty() && !k.pinned() {
+		if k.idleAt() <= s.now {
+			s.alarms.Remove(k)
+			s.rehomeKey(k, 0)
+			s.keys.Delete(k.name)
+			return
+		}
+		alarm = roundUp(k.idleAt(), time.Second)
+	}
+	s.holds[hold]++
+	if alarm == Never {
+		s.alarms.Remove(k)
+	} else {
+		s.alarms.Set(k, alarm, 0)
+	}
+}
+
+func (s *Scheduler) offerTurn(k *key, next *job) {
+	if k.hold != holdNone && k.start <= s.virtual {
+		k.start, k.joined = s.virtual, true
+	}
+	tie := next.seq
+	if !k.joined {
+		tie |= 1 << 63
+	}
+	s.turns.Set(k, s.tagOf(next), tie)
+}

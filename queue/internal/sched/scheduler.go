@@ -1,0 +1,137 @@
+package sched
+
+import (
+	"math"
+	"time"
+
+	"github.com/tidwall/btree"
+
+	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/internal/ordered"
+	"github.com/sluice/sluice/queue/internal/record"
+)
+
+// Never is later than every instant.
+const Never = math.MaxInt64
+
+// stepLimit bounds the jobs that one call deals with unasked, so that a million
+// coming due together do not hold up the outflow.
+const stepLimit = 512
+
+// A Scheduler is not safe for concurrent use. Make one with [New], give it the
+// stored frames through [Scheduler.Restore], and call [Scheduler.TakeOver].
+type Scheduler struct {
+	// OnEnd, if set, is told of each job that a command ends.
+	OnEnd func(seq uint64)
+
+	cfg      queue.Config
+	counters *Counters
+	log      *record.Writer // nil until TakeOver
+	now      int64
+
+	head   record.Head
+	limits limits // the queue's own, with its override
+	keyed  keyedLimits
+	tally  tally
+	bytes  [queue.Cancelled + 1]int64 // tally.bytes by state
+
+	jobs ordered.Table[job]
+	keys btree.Map[string, *key]
+	// Each job that is not waiting is in one of these, ordered by Status.At.
+	scheduled, active, finished, dead tree
+	expiring                          ordered.Heap[int64, job] // waiting jobs whose TTL runs
+
+	turns   ordered.Heap[float64, key] // keys that may release, by tag
+	alarms  ordered.Heap[int64, key]   // keys to look at again, by instant
+	refills ordered.Heap[uint64, key]  // keys with parked jobs and room for them, by age
+	holds   [holdKinds]int             // keys by what holds them
+	virtual float64                    // the greatest tag handed over
+	weight  float64                    // of the keys with work due
+	pinned  int                        // keys that are paused or overridden
+
+	lineup lineup
+	ahead  int64 // how far ahead of the clock releases are planned
+
+	idempotency idempotencyIndex
+	ledger      ledger
+}
+
+// Counters count what a queue has done. They only rise.
+type Counters struct {
+	Accepted, Duplicates, Released, Lapsed uint64
+	ReleasedCost                           float64
+	Ended                                  [queue.Cancelled + 1]uint64
+	Settled                                [queue.OutcomeExtend + 1]uint64
+	JobsForgottenEarly                     uint64
+	IdempotencyForgottenEarly              uint64
+}
+
+// New returns the scheduler of an empty queue. cfg must have no problems.
+func New(cfg queue.Config, counters *Counters) *Scheduler {
+	return &Scheduler{
+		cfg:      cfg,
+		counters: counters,
+		limits:   queueLimits(&cfg),
+		keyed:    newKeyedLimits(&cfg),
+		expiring: ordered.NewHeap[int64](func(j *job) *int32 { return &j.expiringAt }),
+		turns:    ordered.NewHeap[float64](func(k *key) *int32 { return &k.turnsAt }),
+		alarms:   ordered.NewHeap[int64](func(k *key) *int32 { return &k.alarmsAt }),
+		refills:  ordered.NewHeap[uint64](func(k *key) *int32 { return &k.refillsAt }),
+		lineup:   lineup{byJob: make(map[*job]*plan)},
+	}
+}
+
+// Secret returns the queue's secret, which its first owner chose.
+func (s *Scheduler) Secret() [16]byte { return s.head.Secret }
+
+// LastSeq returns the sequence of the newest job.
+func (s *Scheduler) LastSeq() uint64 { return s.head.LastSeq }
+
+// Advance moves the clock to now and does what has come due, or a bounded part
+// of it. Every other command acts at the instant last given here.
+func (s *Scheduler) Advance(now int64) {
+	s.now = max(s.now, now)
+	for range stepLimit {
+		if !s.advanceOne() {
+			break
+		}
+	}
+	s.voidOverdue()
+	s.trim()
+	s.refill()
+}
+
+func (s *Scheduler) advanceOne() bool {
+	if k, at := s.alarms.First(); k != nil && at <= s.now {
+		s.refresh(k)
+	} else if j, at := s.expiring.First(); j != nil && at <= s.now {
+		s.end(j, queue.Expired)
+	} else if j := s.active.first(); j != nil && j.At <= s.now {
+		s.lapse(j)
+	} else if j := s.scheduled.first(); j != nil && j.At <= s.now {
+		s.enter(j, j.Status)
+	} else {
+		return false
+	}
+	return true
+}
+
+// NextDue returns the instant at which Advance next has something to do.
+func (s *Scheduler) NextDue() int64 {
+	due := min(s.scheduled.firstAt(), s.active.firstAt(), s.lineup.firstDeadline(), s.nextTrim())
+	if j, at := s.expiring.First(); j != nil {
+		due = min(due, at)
+	}
+	if k, at := s.alarms.First(); k != nil {
+		due = min(due, at)
+	}
+	if s.canRefill() {
+		return s.now
+	}
+	return due
+}
+
+// roundUp returns the first multiple of step from the instant on.
+func roundUp(at int64, step time.Duration) int64 {
+	return (at + int64(step) - 1) / int64(step) * int64(step)
+}

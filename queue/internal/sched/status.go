@@ -1,0 +1,101 @@
+package sched
+
+import (
+	"time"
+
+	"github.com/sluice/sluice/queue"
+)
+
+var bottleneckOfHold = [holdKinds]queue.Bottleneck{
+	holdNoWork:    queue.BottleneckNone,
+	holdPaused:    queue.BottleneckKeyPaused,
+	holdInFlight:  queue.BottleneckKeyInFlight,
+	holdPace:      queue.BottleneckKeyRate,
+	holdThrottled: queue.BottleneckThrottled,
+}
+
+// Status describes the queue. consumers says whether any is pulling.
+func (s *Scheduler) Status(consumers bool) queue.Status {
+	return queue.Status{
+		Paused: s.head.Paused, Counts: s.tally.counts(), Bottleneck: s.bottleneck(consumers),
+		Rate: s.limits.rate, Burst: s.limits.burst, CostRate: s.limits.costRate, Override: s.head.Override,
+		Capacity: s.limits.capacity, ParkCapacity: s.limits.parkCapacity,
+		Bytes: s.tally.bytes, MaxBytes: s.limits.maxBytes, LogBytes: s.ledger.size,
+	}
+}
+
+func (s *Scheduler) bottleneck(consumers bool) queue.Bottleneck {
+	if s.head.Paused {
+		return queue.BottleneckPaused
+	}
+	if s.holds[holdNone] > 0 {
+		return s.sharedBottleneck(consumers)
+	}
+	// No key is waiting for its turn, so name what holds the most of them.
+	most := holdNoWork
+	for h := holdPaused; h < holdKinds; h++ {
+		if s.holds[h] > 0 && (most == holdNoWork || s.holds[h] > s.holds[most]) {
+			most = h
+		}
+	}
+	if most == holdNoWork && s.tally.planned > 0 {
+		return s.sharedBottleneck(consumers)
+	}
+	return bottleneckOfHold[most]
+}
+
+// sharedBottleneck returns what holds a key that is only waiting for its turn.
+func (s *Scheduler) sharedBottleneck(consumers bool) queue.Bottleneck {
+	jobs, cost := openAt(s.head.Jobs, s.limits.rate, s.limits.burst), openAt(s.head.Cost, s.limits.costRate, 1)
+	switch {
+	case s.head.Paused:
+		return queue.BottleneckPaused
+	case s.tally.inFlight() >= s.limits.maxInFlight:
+		return queue.BottleneckInFlight
+	case !consumers:
+		return queue.BottleneckNoConsumers
+	case max(jobs, cost) < s.now-catchUp/2:
+		return queue.BottleneckConsumers
+	case cost > jobs:
+		return queue.BottleneckCostRate
+	default:
+		return queue.BottleneckRate
+	}
+}
+
+// Key describes a key, whether or not the queue holds anything for it. wall
+// turns an instant into a time of day.
+func (s *Scheduler) Key(name string, consumers bool, wall func(int64) time.Time) queue.KeyStatus {
+	k, _ := s.lookup(name)
+	status := queue.KeyStatus{
+		Key: name, Paused: k.paused, Counts: k.counts(), Bottleneck: bottleneckOfHold[k.hold],
+		Rate: k.limits.rate, Burst: k.limits.burst, CostRate: k.limits.costRate, Weight: k.limits.weight,
+		Override: k.limits.override,
+	}
+	if k.hold == holdNone || k.hold == holdNoWork && k.planned > 0 {
+		status.Bottleneck = s.sharedBottleneck(consumers)
+	}
+	if k.restUntil > s.now {
+		status.RestingUntil = wall(k.restUntil)
+	}
+	return status
+}
+
+// ScanKeys looks at a bounded run of the keys from the given name on, and
+// returns up to most that are worth listing: those with a job in the state or,
+// if that is 0, with any job that is not finished, a pause, a rest or an
+// override. The next run starts at next, which is nil if there is none.
+func (s *Scheduler) ScanKeys(from string, state queue.State, most int) (found []string, next *string) {
+	seen := 0
+	s.keys.Ascend(from, func(name string, k *key) bool {
+		if seen++; seen > 16*stepLimit || len(found) == most {
+			next = &name
+			return false
+		}
+		if k.count(state) > 0 || state == 0 && (k.counts() != queue.Counts{} || k.pinned() || k.restUntil > s.now) {
+			found = append(found, name)
+		}
+		return true
+	})
+	return found, next
+}

@@ -1,0 +1,63 @@
+package streamlog
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/sluice/sluice/queue/internal/record"
+)
+
+// The ways in which an append fails for good.
+var (
+	// ErrFenced means that a later owner has written to the log.
+	ErrFenced = errors.New("another Sluice has taken the queue over")
+	// ErrDiverged means that the log is not as this owner left it, and must be read again.
+	ErrDiverged = errors.New("the stream is not as this owner left it")
+)
+
+// Append tries once to store f as the frame after the newest. After any error
+// but [ErrFenced] and [ErrDiverged], f may or may not be stored: call Append
+// again with the same frame, which finds out.
+func (l *Log) Append(ctx context.Context, f record.Frame) error {
+	ack, err := l.js.Publish(ctx, l.subject, f.Data, jetstream.WithExpectLastSequence(f.Seq-1), jetstream.WithRetryAttempts(0))
+	if refusal, ok := errors.AsType[*jetstream.APIError](err); ok && refusal.ErrorCode == jetstream.JSErrCodeStreamWrongLastSequence {
+		return l.resolve(ctx, f)
+	}
+	if errors.Is(err, jetstream.ErrNoStreamResponse) {
+		if _, err := l.js.Stream(ctx, l.name); errors.Is(err, jetstream.ErrStreamNotFound) {
+			return fmt.Errorf("%w: it has been deleted", ErrDiverged)
+		}
+	}
+	if err == nil && (ack.Stream != l.name || ack.Sequence != f.Seq) {
+		return fmt.Errorf("%w: frame %d was stored as message %d of %s", ErrDiverged, f.Seq, ack.Sequence, ack.Stream)
+	}
+	return err
+}
+
+// resolve finds out why the stream does not end just before f.
+func (l *Log) resolve(ctx context.Context, f record.Frame) error {
+	found, err := l.readFromLeader(ctx, f.Seq)
+	if errors.Is(err, ErrNotFound) {
+		stream, err := l.js.Stream(ctx, l.name)
+		if err != nil {
+			return err
+		}
+		state := stream.CachedInfo().State
+		if state.FirstSeq > f.Seq && state.Msgs > 0 {
+			return ErrFenced // and has cleaned this far already
+		}
+		return fmt.Errorf("%w: it ends at frame %d, not %d", ErrDiverged, state.LastSeq, f.Seq-1)
+	}
+	if err != nil || bytes.Equal(found.Data, f.Data) {
+		return err
+	}
+	ours, _ := f.Check()
+	if theirs, err := found.Check(); err == nil && theirs.Epoch >= ours.Epoch {
+		return ErrFenced
+	}
+	return fmt.Errorf("%w: something else is at frame %d", ErrDiverged, f.Seq)
+}

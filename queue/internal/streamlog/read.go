@@ -1,0 +1,94 @@
+package streamlog
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/sluice/sluice/internal/units"
+	"github.com/sluice/sluice/queue/internal/record"
+)
+
+// ErrNotFound is the stream leader's word that it has no such frame.
+var ErrNotFound = errors.New("no such frame")
+
+// Read returns one frame.
+func (l *Log) Read(ctx context.Context, seq uint64) (record.Frame, error) {
+	if msg, err := l.stream.GetMsg(ctx, seq); err == nil {
+		return record.Frame{Seq: seq, Data: msg.Data}, nil
+	}
+	// Any replica may have answered, and one that lags knows nothing of new frames.
+	return l.readFromLeader(ctx, seq)
+}
+
+// readFromLeader uses the API by hand: nats.go sends every get for a stream
+// that allows direct gets to the replicas.
+func (l *Log) readFromLeader(ctx context.Context, seq uint64) (record.Frame, error) {
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	reply, err := l.nc.RequestWithContext(ctx, jetstream.DefaultAPIPrefix+"STREAM.MSG.GET."+l.name, fmt.Appendf(nil, `{"seq":%d}`, seq))
+	if err != nil {
+		return record.Frame{}, err
+	}
+	var answer struct {
+		Error   *jetstream.APIError `json:"error"`
+		Message struct {
+			Data []byte `json:"data"`
+		} `json:"message"`
+	}
+	switch err := json.Unmarshal(reply.Data, &answer); {
+	case err != nil:
+		return record.Frame{}, err
+	case answer.Error == nil:
+		return record.Frame{Seq: seq, Data: answer.Message.Data}, nil
+	case answer.Error.ErrorCode == jetstream.JSErrCodeMessageNotFound:
+		return record.Frame{}, ErrNotFound
+	default:
+		return record.Frame{}, answer.Error
+	}
+}
+
+// Replay opens the stream, creating it if need be, and gives each frame to
+// visit in order. It returns the sequence of the newest frame ever stored.
+func (l *Log) Replay(ctx context.Context, visit func(record.Frame) error) (last uint64, err error) {
+	if err := l.open(ctx); err != nil {
+		return 0, err
+	}
+	state := l.stream.CachedInfo().State
+	if state.LastSeq == 0 {
+		return 0, nil
+	}
+	// Without the newest frame, the loop below would wait for it in vain.
+	if _, err := l.Read(ctx, state.LastSeq); errors.Is(err, ErrNotFound) {
+		return 0, record.Missing(state.LastSeq)
+	}
+	consumer, err := l.stream.OrderedConsumer(ctx, jetstream.OrderedConsumerConfig{InactiveThreshold: 10 * time.Second, MaxResetAttempts: 1})
+	if err != nil {
+		return 0, fmt.Errorf("reading the stream %s: %w", l.name, err)
+	}
+	messages, err := consumer.Messages(jetstream.PullMaxBytes(max(8*units.MiB, 4*int(l.nc.MaxPayload()))))
+	if err != nil {
+		return 0, fmt.Errorf("reading the stream %s: %w", l.name, err)
+	}
+	defer messages.Stop()
+	defer context.AfterFunc(ctx, messages.Stop)()
+	for last < state.LastSeq {
+		msg, err := messages.Next(jetstream.NextMaxWait(3 * requestTimeout))
+		if err != nil {
+			return 0, fmt.Errorf("reading the stream %s after frame %d: %w", l.name, last, err)
+		}
+		meta, err := msg.Metadata()
+		if err != nil {
+			return 0, err
+		}
+		last = meta.Sequence.Stream
+		if err := visit(record.Frame{Seq: last, Data: msg.Data()}); err != nil {
+			return 0, err
+		}
+	}
+	return last, nil
+}
