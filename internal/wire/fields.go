@@ -8,6 +8,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/sluice/sluice/algorithms"
 	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/queue"
 )
@@ -51,6 +52,27 @@ func parsePriority(name, text string) (queue.Priority, error) {
 		return 0, queue.ErrInvalid.Withf("%s must be high, normal or low, not %.40q", name, text)
 	}
 	return p, nil
+}
+
+func parseRate(name string, text *string) (algorithms.Rate, error) {
+	if text == nil {
+		return algorithms.Rate{}, nil
+	}
+	rate, err := algorithms.ParseRate(*text)
+	if err != nil {
+		return rate, queue.ErrInvalid.Withf("%s: %v", name, err)
+	}
+	return rate, nil
+}
+
+func aboveZero[N int | float64](name string, n *N) (N, error) {
+	if n == nil {
+		return 0, nil
+	}
+	if *n <= 0 {
+		return 0, queue.ErrInvalid.Withf("%s must be above zero, not %v", name, *n)
+	}
+	return *n, nil
 }
 
 func formatDuration(d time.Duration) string {

@@ -1,0 +1,81 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"reflect"
+	"strings"
+
+	"github.com/caarlos0/env/v11"
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/sluice/sluice/shaper"
+)
+
+// settingHelp describes each variable of [shaper.Settings]. A word in backquotes names the flag's value.
+var settingHelp = map[string]string{
+	"SLUICE_CONFIG":    "the configuration `FILE`, in YAML or JSON",
+	"SLUICE_HTTP_ADDR": "the `ADDRESS` of the API, metrics and health checks",
+	"SLUICE_NAMESPACE": "the `PREFIX` of subjects and streams",
+	"SLUICE_NATS_URL":  "the `URL` of an external NATS; without it, one runs in the process",
+	"SLUICE_REPLICAS":  "the `NUMBER` of replicas of each stream; by default 3 on a NATS cluster, else 1",
+	"SLUICE_NATS_ADDR": "the `ADDRESS` of the embedded NATS server, or off",
+	"SLUICE_DATA_DIR":  "the `DIRECTORY` of the embedded NATS server's store",
+	"SLUICE_FSYNC":     "`WHEN` the embedded server syncs: always survives power loss, a duration such as 1s a killed process",
+}
+
+func newServe() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Run the server",
+		Long:  "Run the server until SIGTERM or Ctrl-C.\n\nEach flag is also an environment variable, and wins over it.",
+		Example: "  sluice serve --config sluice.yaml\n" +
+			"  SLUICE_NATS_URL=nats://127.0.0.1:4222 sluice serve",
+		Args: cobra.NoArgs,
+		RunE: failing(func(cmd *cobra.Command, _ []string) error {
+			settings, err := readSettings(cmd.Flags())
+			if err != nil {
+				return err
+			}
+			return shaper.Serve(cmd.Context(), settings, slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil)))
+		}),
+	}
+	cmd.Flags().SortFlags = false
+	for _, v := range variables() {
+		cmd.Flags().String(flagOf(v.Key), v.DefaultValue, settingHelp[v.Key]+" ["+v.Key+"]")
+	}
+	return cmd
+}
+
+func variables() []env.FieldParams {
+	params, _ := env.GetFieldParams(new(shaper.Settings)) // fails only for what is not a struct
+	return params
+}
+
+func flagOf(variable string) string {
+	return strings.ReplaceAll(strings.ToLower(strings.TrimPrefix(variable, "SLUICE_")), "_", "-")
+}
+
+func readSettings(flags *pflag.FlagSet) (shaper.Settings, error) {
+	values := make(map[string]string)
+	for _, v := range variables() {
+		value := os.Getenv(v.Key)
+		if flag := flags.Lookup(flagOf(v.Key)); flag.Changed {
+			value = flag.Value.String()
+		}
+		values[v.Key] = strings.TrimSpace(value) // an env file saved on Windows leaves a carriage return
+	}
+	settings, err := env.ParseAsWithOptions[shaper.Settings](env.Options{Environment: values})
+	if fault, ok := errors.AsType[env.ParseError](err); ok {
+		field, _ := reflect.TypeFor[shaper.Settings]().FieldByName(fault.Name)
+		name, want := field.Tag.Get("env"), "a whole number"
+		if fault.Type.Kind() == reflect.Bool {
+			want = "true or false"
+		}
+		return settings, fmt.Errorf("%s: must be %s, not %.40q", name, want, values[name])
+	}
+	return settings, err
+}

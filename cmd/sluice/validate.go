@@ -1,0 +1,31 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sluice/sluice/shaper"
+)
+
+func newValidate() *cobra.Command {
+	return &cobra.Command{
+		Use:     "validate [FILE]",
+		Short:   "Check a configuration file",
+		Long:    "Check a configuration file, by default $SLUICE_CONFIG or sluice.yaml, and report all of its problems.",
+		Example: "  sluice validate deploy/sluice.yaml",
+		Args:    cobra.MaximumNArgs(1),
+		RunE: failing(func(cmd *cobra.Command, args []string) error {
+			path := cmp.Or(cmp.Or(args...), os.Getenv("SLUICE_CONFIG"), "sluice.yaml")
+			contents, err := shaper.Validate(path)
+			if err != nil {
+				return err
+			}
+			_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s is valid\nqueues: %s\n", path, strings.Join(contents.Queues, ", "))
+			return err
+		}),
+	}
+}

@@ -1,0 +1,80 @@
+package shaper
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"strings"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/sluice/sluice/shaper/internal/embedded"
+)
+
+// A broker is a node's NATS, embedded or not. Requests and the queues' streams
+// have a connection each, so that a flood of the one cannot delay the other.
+type broker struct {
+	server    *embedded.Server // nil for an external NATS
+	api, logs *link
+	where     string // for people
+}
+
+func openBroker(s *Settings, p *parsed, logger *slog.Logger) (b *broker, err error) {
+	b = new(broker)
+	var opts []nats.Option
+	if s.NATSURL == "" {
+		b.server, err = embedded.Start(embedded.Options{Dir: s.DataDir, Listen: p.nats, SyncEvery: p.syncEvery, Logger: logger})
+		if err != nil {
+			return nil, err
+		}
+		opts = append(opts, nats.InProcessServer(b.server))
+		if b.where = "off"; p.nats.IsValid() {
+			b.where = b.server.Addr().String()
+		}
+	} else {
+		hosts, _ := natsHosts(s.NATSURL) // checked with the settings
+		b.where = strings.Join(hosts, ",")
+	}
+	logger = logger.With("nats", b.where)
+	if b.api, err = dial(s.NATSURL, "sluice requests", logger, opts...); err == nil {
+		b.logs, err = dial(s.NATSURL, "sluice streams", logger.With("connection", "streams"), opts...)
+	}
+	if err != nil {
+		return nil, errors.Join(err, b.close())
+	}
+	return b, nil
+}
+
+// await reports whether NATS was reached before ctx ended.
+func (b *broker) await(ctx context.Context) bool {
+	for _, l := range []*link{b.api, b.logs} {
+		select {
+		case <-l.connected:
+		case <-ctx.Done():
+			return false
+		}
+	}
+	return true
+}
+
+// accepting returns an error while no new job should be taken.
+func (b *broker) accepting() error {
+	var disk error
+	if b.server != nil {
+		disk = b.server.Accepting()
+	}
+	return cmp.Or(disk, b.logs.ready(), b.api.ready())
+}
+
+func (b *broker) close() error {
+	for _, l := range []*link{b.api, b.logs} {
+		if l != nil && l.Conn != nil {
+			l.Close()
+		}
+	}
+	if b.server == nil {
+		return nil
+	}
+	return b.server.Close()
+}

@@ -1,0 +1,134 @@
+package httpapi
+
+import (
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/sluice/sluice/internal/units"
+	"github.com/sluice/sluice/internal/wire"
+	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/shaper/internal/service"
+)
+
+// maxPullBytes is about the most payload in one answer to a pull.
+const maxPullBytes = 16 * units.MiB
+
+func submit(c *call) error {
+	wait, err := preferredWait(c.r.Header["Prefer"])
+	if err != nil {
+		return err
+	}
+	job, err := admit(c)
+	if err != nil {
+		return err
+	}
+	c.freeBody()
+	status := http.StatusAccepted
+	if wait > 0 {
+		if job = c.svc.Await(c.r.Context(), c.queue, job, wait); job.State.Ended() {
+			status = http.StatusOK
+		}
+	}
+	c.w.Header()["Location"] = []string{"/v1/queues/" + job.Queue + "/jobs/" + job.ID}
+	return answer(c, status, wire.JobOf(&job))
+}
+
+func admit(c *call) (queue.Job, error) {
+	sub, err := wire.ParseHeaders(c.r.Header, nil)
+	if err != nil {
+		return queue.Job{}, err
+	}
+	if sub.Body, err = c.body(c.queue.Config.MaxBody, "the queue's max_body"); err != nil {
+		return queue.Job{}, err
+	}
+	admission := c.svc.Submit(c.r.Context(), c.queue, sub)[0]
+	return admission.Job, admission.Err
+}
+
+// preferredWait reads the wait preference (RFC 7240), and ignores the others.
+func preferredWait(headers []string) (time.Duration, error) {
+	for _, header := range headers {
+		for preference := range strings.SplitSeq(header, ",") {
+			preference, _, _ = strings.Cut(preference, ";")
+			name, value, _ := strings.Cut(preference, "=")
+			if !strings.EqualFold(strings.TrimSpace(name), "wait") {
+				continue
+			}
+			value = strings.Trim(value, ` "`)
+			if seconds, err := strconv.ParseUint(value, 10, 32); err == nil {
+				return min(time.Duration(seconds)*time.Second, wire.MaxWait), nil
+			}
+			wait, err := units.ParseDuration(value)
+			if err != nil {
+				return 0, queue.ErrInvalid.Withf("Prefer: wait must be a number of seconds, not %.40q", value)
+			}
+			return min(wait, wire.MaxWait), nil
+		}
+	}
+	return 0, nil
+}
+
+func submitBatch(c *call) error {
+	data, err := c.json(wire.MaxRequestBytes)
+	if err != nil {
+		return err
+	}
+	batch, err := service.ParseBatch(data)
+	if err != nil {
+		return err
+	}
+	response, err := batch.Response(c.svc.Submit(c.r.Context(), c.queue, batch.Submissions...))
+	if err != nil {
+		return err
+	}
+	return answer(c, http.StatusOK, response)
+}
+
+func showJob(c *call) error {
+	job, err := c.queue.Job(c.r.Context(), c.r.PathValue("id"))
+	if err != nil {
+		return err
+	}
+	return answer(c, http.StatusOK, wire.JobOf(&job))
+}
+
+func cancelJob(c *call) error {
+	job, err := c.queue.Cancel(c.r.Context(), c.r.PathValue("id"))
+	if err != nil {
+		return err
+	}
+	return answer(c, http.StatusOK, wire.JobOf(&job))
+}
+
+func pull(c *call) error {
+	data, err := c.json(units.KiB)
+	if err != nil {
+		return err
+	}
+	c.freeBody()
+	jobs, err := c.svc.Pull(c.r.Context(), c.queue, data, maxPullBytes)
+	if err != nil {
+		return err
+	}
+	if data, err = wire.Marshal(wire.PullResponse{Jobs: wire.JobsOf(jobs)}); err != nil {
+		return err
+	}
+	if send(c.w, http.StatusOK, "application/json", data) != nil || http.NewResponseController(c.w).Flush() != nil {
+		c.queue.GiveBack(c.r.Context(), service.Leases(jobs))
+	}
+	return nil
+}
+
+func settle(c *call) error {
+	data, err := c.json(wire.MaxRequestBytes)
+	if err != nil {
+		return err
+	}
+	response, err := c.svc.Settle(c.r.Context(), c.queue, data)
+	if err != nil {
+		return err
+	}
+	return answer(c, http.StatusOK, response)
+}

@@ -1,0 +1,62 @@
+package httpapi
+
+import (
+	"net/http"
+	"strconv"
+
+	"github.com/sluice/sluice/internal/wire"
+	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/durable"
+)
+
+func listQueues(c *call) error {
+	list := wire.QueueList{Queues: []queue.Status{}}
+	for _, q := range c.svc.Queues() {
+		list.Queues = append(list.Queues, q.Status())
+	}
+	return answer(c, http.StatusOK, list)
+}
+
+func showQueue(c *call) error { return answer(c, http.StatusOK, c.queue.Status()) }
+
+func listJobs(c *call) error {
+	page, err := c.page()
+	if err != nil {
+		return err
+	}
+	jobs, cursor, err := c.queue.Jobs(c.r.Context(), page)
+	if err != nil {
+		return err
+	}
+	return answer(c, http.StatusOK, wire.JobPage{Jobs: wire.JobsOf(jobs), Cursor: cursor})
+}
+
+func listKeys(c *call) error {
+	page, err := c.page()
+	if err != nil {
+		return err
+	}
+	keys, cursor, err := c.queue.Keys(c.r.Context(), page)
+	if err != nil {
+		return err
+	}
+	return answer(c, http.StatusOK, wire.KeyPage{Keys: append([]queue.KeyStatus{}, keys...), Cursor: cursor})
+}
+
+func (c *call) page() (page durable.Page, err error) {
+	page.Cursor = c.query.Get("cursor")
+	if c.query.Has("key") { // an empty one is the empty key
+		page.Key = new(c.query.Get("key"))
+	}
+	if state := c.query.Get("state"); state != "" {
+		if err := page.State.UnmarshalText([]byte(state)); err != nil {
+			return page, err
+		}
+	}
+	if limit := c.query.Get("limit"); limit != "" {
+		if page.Limit, err = strconv.Atoi(limit); err != nil || page.Limit < 1 || page.Limit > wire.MaxBatch {
+			return page, queue.ErrInvalid.Withf("limit must be from 1 to %d, not %.40q", wire.MaxBatch, limit)
+		}
+	}
+	return page, queue.Target{Key: page.Key}.Validate()
+}

@@ -1,0 +1,92 @@
+// Package service is what Sluice does for a request, whichever way it came.
+package service
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/durable"
+)
+
+var errStopping = queue.ErrUnavailable.Withf("this Sluice is shutting down")
+
+// A Queue is a running queue with its configuration.
+type Queue struct {
+	*durable.Queue
+	Name   string
+	Config queue.Config
+}
+
+// A Service is safe for concurrent use.
+type Service struct {
+	// Buffers bounds the memory of the requests under way.
+	Buffers Buffers
+
+	queues   map[string]*Queue
+	names    []string
+	draining context.Context
+	drain    context.CancelFunc
+}
+
+// New returns a service of the given queues, which stay the caller's to close.
+func New(queues []*Queue) *Service {
+	s := &Service{queues: make(map[string]*Queue, len(queues))}
+	for _, q := range queues {
+		s.queues[q.Name] = q
+	}
+	s.names = slices.Sorted(maps.Keys(s.queues))
+	s.draining, s.drain = context.WithCancel(context.Background())
+	return s
+}
+
+// Drain makes the node unready, and has the requests that are only waiting answered now.
+func (s *Service) Drain() { s.drain() }
+
+// untilDrained returns a context that also ends with [Service.Drain].
+func (s *Service) untilDrained(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(ctx)
+	stop := context.AfterFunc(s.draining, cancel)
+	return ctx, func() {
+		stop()
+		cancel()
+	}
+}
+
+// Queue returns the named queue, or a [queue.ErrUnknownQueue].
+func (s *Service) Queue(name string) (*Queue, error) {
+	if q := s.queues[name]; q != nil {
+		return q, nil
+	}
+	return nil, queue.ErrUnknownQueue.Withf("the configuration has no queue named %.70q", name)
+}
+
+// Queues returns every queue, by name.
+func (s *Service) Queues() []*Queue {
+	queues := make([]*Queue, len(s.names))
+	for i, name := range s.names {
+		queues[i] = s.queues[name]
+	}
+	return queues
+}
+
+// Ready returns nil if every queue can accept a job, room permitting, and
+// otherwise a [queue.ErrUnavailable] that names the first few that cannot.
+func (s *Service) Ready() error {
+	if s.draining.Err() != nil {
+		return errStopping
+	}
+	var reasons []string
+	for _, q := range s.Queues() {
+		if refusal, ok := errors.AsType[*queue.Error](q.Ready()); ok && len(reasons) < 5 {
+			reasons = append(reasons, "queue "+q.Name+": "+refusal.Detail)
+		}
+	}
+	if reasons != nil {
+		return queue.ErrUnavailable.Withf("%s", strings.Join(reasons, "; "))
+	}
+	return nil
+}

@@ -1,0 +1,101 @@
+package service
+
+import (
+	"context"
+	"time"
+
+	"github.com/sluice/sluice/internal/wire"
+	"github.com/sluice/sluice/queue"
+)
+
+// Submit offers jobs to a queue, in order, and answers each.
+func (s *Service) Submit(ctx context.Context, q *Queue, subs ...queue.Submission) []queue.Admission {
+	return q.Submit(ctx, subs...)
+}
+
+// Await waits for an accepted job to end, and returns it as it is then, without
+// its payload. The job stays accepted whatever happens, so there is no error:
+// if nothing newer can be told, the job comes back as it was given.
+func (s *Service) Await(ctx context.Context, q *Queue, accepted queue.Job, wait time.Duration) queue.Job {
+	waiting, cancel := s.untilDrained(ctx)
+	defer cancel()
+	waiting, cancel = context.WithTimeout(waiting, wait)
+	defer cancel()
+	job, err := q.Await(waiting, accepted.ID)
+	if err != nil && waiting.Err() != nil {
+		job, err = q.Job(ctx, accepted.ID)
+	}
+	if err != nil {
+		return accepted
+	}
+	job.Payload, job.Duplicate = queue.Payload{}, accepted.Duplicate
+	return job
+}
+
+// A Batch is a parsed batch request.
+type Batch struct {
+	// Submissions are the jobs that could be read, in order.
+	Submissions []queue.Submission
+	faults      []error // one for each job of the request; nil for those that could be read
+}
+
+// ParseBatch reads a batch request. A job that cannot be read is refused alone.
+func ParseBatch(data []byte) (*Batch, error) {
+	var request wire.BatchRequest
+	if err := wire.ParseRequest(data, &request); err != nil {
+		return nil, err
+	}
+	if err := checkList("jobs", request.Jobs); err != nil {
+		return nil, err
+	}
+	b := &Batch{Submissions: make([]queue.Submission, 0, len(request.Jobs)), faults: make([]error, len(request.Jobs))}
+	for i := range request.Jobs {
+		sub, err := request.Jobs[i].Parse()
+		if b.faults[i] = err; err == nil {
+			b.Submissions = append(b.Submissions, sub)
+		}
+	}
+	return b, nil
+}
+
+// Len returns the number of jobs in the request.
+func (b *Batch) Len() int { return len(b.faults) }
+
+// Response answers the request, given an admission for each of its Submissions.
+// If the queue was unavailable for all of them, the whole request is refused.
+func (b *Batch) Response(admissions []queue.Admission) (wire.BatchResponse, error) {
+	if err := sharedOutage(admissions); err != nil {
+		return wire.BatchResponse{}, err
+	}
+	results := make([]wire.Admission, len(b.faults))
+	for i, err := range b.faults {
+		if err == nil {
+			if err = admissions[0].Err; err == nil {
+				results[i].Job = wire.JobOf(&admissions[0].Job)
+			}
+			admissions = admissions[1:]
+		}
+		results[i].Refused = wire.Refuse(err)
+	}
+	return wire.BatchResponse{Results: results}, nil
+}
+
+func sharedOutage(admissions []queue.Admission) (err error) {
+	for i := range admissions {
+		if err = admissions[i].Err; err == nil || wire.ProblemOf(err).Code != queue.ErrUnavailable.Code {
+			return nil
+		}
+	}
+	return err
+}
+
+// checkList refuses a list that is absent or too long. An empty one asks for nothing, and gets it.
+func checkList[T any](name string, list []T) error {
+	switch {
+	case list == nil:
+		return queue.ErrInvalid.Withf(`%s is missing: send {"%[1]s": [...]}`, name)
+	case len(list) > wire.MaxBatch:
+		return queue.ErrInvalid.Withf("%s has %d entries, and the limit is %d", name, len(list), wire.MaxBatch)
+	}
+	return nil
+}

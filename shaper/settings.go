@@ -1,0 +1,92 @@
+package shaper
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"strings"
+	"time"
+
+	"github.com/sluice/sluice/internal/units"
+	"github.com/sluice/sluice/internal/wire"
+	"github.com/sluice/sluice/shaper/internal/address"
+)
+
+// Settings say where a node keeps its data and where it listens. The tags are
+// for github.com/caarlos0/env, which fills in the defaults.
+type Settings struct {
+	Config    string `env:"SLUICE_CONFIG" envDefault:"sluice.yaml"`
+	HTTPAddr  string `env:"SLUICE_HTTP_ADDR" envDefault:"127.0.0.1:8080"`
+	Namespace string `env:"SLUICE_NAMESPACE" envDefault:"sluice"`
+
+	// NATSURL names an external NATS. Without it, one runs in the process.
+	NATSURL string `env:"SLUICE_NATS_URL"`
+	// Replicas of each stream. Zero means 3 on a NATS cluster, and otherwise 1.
+	Replicas int `env:"SLUICE_REPLICAS"`
+
+	// These apply to the embedded NATS server alone.
+	NATSAddr string `env:"SLUICE_NATS_ADDR" envDefault:"127.0.0.1:4222"` // or "off"
+	DataDir  string `env:"SLUICE_DATA_DIR" envDefault:"./data"`
+	Fsync    string `env:"SLUICE_FSYNC" envDefault:"always"` // or a duration
+}
+
+// parsed holds the settings that are more than text.
+type parsed struct {
+	http, nats netip.AddrPort
+	syncEvery  time.Duration
+}
+
+// parse reports every faulty setting, each by the name of its variable.
+func (s *Settings) parse(ctx context.Context) (p parsed, err error) {
+	var faults []error
+	check := func(name string, err error) {
+		if err != nil {
+			faults = append(faults, fmt.Errorf("%s: %w", name, err))
+		}
+	}
+	p.http, err = listenAddress(ctx, s.HTTPAddr)
+	check("SLUICE_HTTP_ADDR", err)
+	check("SLUICE_NAMESPACE", wire.CheckName(s.Namespace))
+	check("SLUICE_REPLICAS", s.checkReplicas())
+	if s.NATSURL != "" {
+		check("SLUICE_NATS_URL", checkNATSURL(s.NATSURL))
+		return p, errors.Join(faults...)
+	}
+	if !strings.EqualFold(s.NATSAddr, "off") {
+		p.nats, err = listenAddress(ctx, s.NATSAddr)
+		check("SLUICE_NATS_ADDR", err)
+	}
+	p.syncEvery, err = parseFsync(s.Fsync)
+	check("SLUICE_FSYNC", err)
+	return p, errors.Join(faults...)
+}
+
+func listenAddress(ctx context.Context, text string) (netip.AddrPort, error) {
+	addr, err := address.Resolve(ctx, text)
+	if err == nil && !addr.Addr().IsLoopback() {
+		err = fmt.Errorf("%q is beyond loopback, where anyone could take and purge jobs: use 127.0.0.1:%d", text, addr.Port())
+	}
+	return addr, err
+}
+
+func (s *Settings) checkReplicas() error {
+	switch {
+	case s.Replicas < 0 || s.Replicas > 5:
+		return fmt.Errorf("must be from 1 to 5, not %d", s.Replicas)
+	case s.Replicas > 1 && s.NATSURL == "":
+		return errors.New("the embedded NATS server holds one replica: set SLUICE_NATS_URL to a cluster for more")
+	}
+	return nil
+}
+
+func parseFsync(text string) (time.Duration, error) {
+	if strings.EqualFold(text, "always") {
+		return 0, nil
+	}
+	every, err := units.ParseDuration(text)
+	if err != nil || every < time.Millisecond {
+		return 0, fmt.Errorf("must be always, or a duration from 1ms such as 1s, not %.40q", text)
+	}
+	return every, nil
+}

@@ -1,0 +1,96 @@
+// Package shaper is Sluice assembled: the configuration, the queues, and their
+// HTTP and NATS interfaces. It is what `sluice serve` runs.
+package shaper
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"net"
+	"slices"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/sluice/sluice/queue/durable"
+	"github.com/sluice/sluice/shaper/internal/config"
+	"github.com/sluice/sluice/shaper/internal/httpapi"
+	"github.com/sluice/sluice/shaper/internal/natsapi"
+	"github.com/sluice/sluice/shaper/internal/service"
+)
+
+// Contents names what a configuration file defines, in order.
+type Contents struct {
+	Queues []string `json:"queues"`
+}
+
+// Validate reads a configuration file. Its error has a line for each problem,
+// with the file, the line and the field.
+func Validate(path string) (Contents, error) {
+	file, err := config.Load(path)
+	if err != nil {
+		return Contents{}, err
+	}
+	return Contents{Queues: slices.Sorted(maps.Keys(file.Queues))}, nil
+}
+
+// Serve runs a node until ctx ends. It then answers the requests under way,
+// stores what they wrote, and returns nil. It waits for a NATS that is not up.
+func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
+	p, settingsErr := s.parse(ctx)
+	file, err := config.Load(s.Config)
+	if err == nil && s.NATSURL == "" {
+		err = checkBodies(file.Queues, embeddedMaxPayload)
+	}
+	if err := errors.Join(settingsErr, err); err != nil {
+		return err
+	}
+	nats, err := openBroker(&s, &p, logger)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, nats.close()) }()
+	listener, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(p.http))
+	if err != nil {
+		return fmt.Errorf("SLUICE_HTTP_ADDR: %w", err)
+	}
+	defer listener.Close()
+
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	queues, err := openQueues(nats.logs.Conn, file.Queues, durable.Options{
+		Namespace: s.Namespace, Replicas: s.Replicas, Logger: logger, Metrics: registry, Accepting: nats.accepting,
+	})
+	if err != nil {
+		return err
+	}
+	defer closeQueues(queues)
+	svc := service.New(queues)
+	subjects, err := natsapi.Start(nats.api.Conn, s.Namespace, svc, logger, registry)
+	if err != nil {
+		return err
+	}
+
+	group, ctx := errgroup.WithContext(ctx)
+	serveHTTP(ctx, group, listener, httpapi.New(svc, promhttp.HandlerFor(registry, promhttp.HandlerOpts{})), logger)
+	logger.Info("listening", "http", listener.Addr().String(), "nats", nats.where, "config", s.Config)
+	group.Go(func() error {
+		if !nats.await(ctx) {
+			return nil
+		}
+		if err := checkBodies(file.Queues, nats.api.MaxPayload()); err != nil {
+			return err
+		}
+		reportRemoved(ctx, nats.logs.Conn, s.Namespace, file.Queues, logger)
+		return nil
+	})
+	<-ctx.Done()
+	logger.Info("shutting down")
+	svc.Drain()
+	subjects.Close()
+	return group.Wait()
+}

@@ -1,0 +1,41 @@
+package shaper
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+	"net/http"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/sluice/sluice/internal/units"
+)
+
+// shutdownWithin is how long the requests under way are given to be answered.
+const shutdownWithin = 10 * time.Second
+
+// serveHTTP serves until ctx ends, and then answers what is under way.
+func serveHTTP(ctx context.Context, group *errgroup.Group, listener net.Listener, handler http.Handler, logger *slog.Logger) {
+	server := &http.Server{
+		Handler: handler, ErrorLog: slog.NewLogLogger(logger.Handler(), slog.LevelWarn),
+		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 64 * units.KiB,
+	}
+	group.Go(func() error {
+		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+			return err
+		}
+		return nil
+	})
+	group.Go(func() error {
+		<-ctx.Done()
+		patience, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownWithin)
+		defer cancel()
+		if server.Shutdown(patience) == nil {
+			return nil
+		}
+		logger.Warn("closing the connections of requests that are still under way", "after", shutdownWithin)
+		return server.Close()
+	})
+}
