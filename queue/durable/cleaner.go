@@ -47,7 +47,7 @@ func (t *term) clean() {
 		}
 		if size == before {
 			select {
-			case <-t.commit.dirty:
+			case <-t.q.dirty:
 			case <-t.ctx.Done():
 			}
 		}
@@ -92,8 +92,7 @@ func (t *term) cleanStep(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := t.q.store.Purge(ctx, floor); err != nil {
-		t.q.logger.Warn("the queue's stream could not be purged", "cause", err)
+	if err := t.purge(ctx, floor); err != nil {
 		return err
 	}
 	t.q.mu.Lock()
@@ -101,6 +100,23 @@ func (t *term) cleanStep(ctx context.Context) error {
 	t.sched.Purged(floor)
 	t.frames.dropBelow(floor)
 	return nil
+}
+
+// purge tries until it succeeds. Starting the step afresh would append, and so
+// grow a log that cannot shrink.
+func (t *term) purge(ctx context.Context, floor uint64) error {
+	for warned := false; ; warned = true {
+		err := t.q.store.Purge(ctx, floor)
+		if err == nil {
+			return nil
+		}
+		if !warned && ctx.Err() == nil {
+			t.q.logger.Warn("the queue's stream cannot be purged, and the queue will keep trying", "cause", err)
+		}
+		if !sleep(ctx, cleanEvery) {
+			return err
+		}
+	}
 }
 
 // write runs a command of this term's own, and then waits for the given point.

@@ -20,6 +20,8 @@ const (
 	// back; large ones keep the throughput up.
 	usualFrame  = 64 * units.KiB
 	usualAppend = 2 * time.Millisecond
+	// maxBacklog is what may wait to be stored before settlements wait too.
+	maxBacklog = 16 * units.MiB
 	// minAhead lets the outflow ride out a sudden slow append.
 	minAhead = 50 * time.Millisecond
 )
@@ -30,7 +32,6 @@ type committer struct {
 	work    chan struct{} // wakes the writer
 	door    chan struct{} // held by the one submitter that is writing; the rest queue for it
 	taken   chan struct{} // if not nil, closed when the writer next takes a frame
-	dirty   chan struct{} // wakes the cleaner
 	sending record.Frame
 	stored  uint64
 	waiting []awaitedFrame // oldest first
@@ -39,6 +40,9 @@ type committer struct {
 	usual   time.Duration // a moving average of the time an append takes
 	worst   time.Duration // the slowest recent append or read
 	worstAt int64
+	// late says that the last trip outlasted the time planned for it, so the
+	// plans that waited for it may be void.
+	late bool
 }
 
 type awaitedFrame struct {
@@ -48,7 +52,7 @@ type awaitedFrame struct {
 
 func newCommitter(stored uint64, limit int) committer {
 	signal := func() chan struct{} { return make(chan struct{}, 1) }
-	return committer{work: signal(), door: signal(), dirty: signal(), stored: stored, limit: limit}
+	return committer{work: signal(), door: signal(), stored: stored, limit: limit}
 }
 
 func nudge(signal chan struct{}) {
@@ -64,6 +68,7 @@ func (c *committer) recentWorst(now int64) time.Duration {
 }
 
 func (c *committer) observe(now int64, took time.Duration) {
+	c.late = c.late || took > c.ahead(now)
 	if took = min(took, patience); took >= c.recentWorst(now) {
 		c.worst, c.worstAt = took, now
 	}
@@ -110,7 +115,7 @@ func (t *term) commitPoint() point {
 }
 
 // roomPoint returns the point at which the open frame has room for bulk again.
-// Releases and settlements never wait for it, so submissions cannot starve them.
+// Releases and settlements do not wait for it, so submissions cannot starve them.
 func (t *term) roomPoint() point {
 	c := &t.commit
 	if t.log.Pending() < min(c.limit/2, usualFrame*int(max(1, c.usual/usualAppend))) {
@@ -222,8 +227,8 @@ func (t *term) frameStored(f record.Frame, took time.Duration) {
 	c := &t.commit
 	c.stored, c.sending = f.Seq, record.Frame{}
 	if t.outage.err == nil {
-		c.usual += (took - c.usual) / 8
 		c.observe(t.clock.now(), took)
+		c.usual += (took - c.usual) / 8
 	} else if !t.ended {
 		t.q.logger.Info("the queue can store again")
 		t.outage = newOutage()
@@ -236,6 +241,6 @@ func (t *term) frameStored(f record.Frame, took time.Duration) {
 	}
 	t.step()
 	if size, live := t.sched.Usage(); size > tightBound(live) {
-		nudge(c.dirty)
+		nudge(t.q.dirty)
 	}
 }

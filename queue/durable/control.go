@@ -73,10 +73,12 @@ func (q *Queue) sweep(ctx context.Context, scope *queue.Scope, act func(*term, u
 			}
 			return nil
 		})
-		if err = cmp.Or(err, ctx.Err()); err != nil {
+		if err != nil {
 			return total, err
 		}
-		total += acted
+		if total += acted; more && ctx.Err() != nil {
+			return total, ctx.Err()
+		}
 	}
 	return total, nil
 }

@@ -9,6 +9,8 @@ const (
 	steadyAfter = int64(15 * time.Millisecond)
 	// headStart is planned for a steady consumer that has no record yet.
 	headStart = 16
+	// catchUp multiplies the plans while a steady consumer is kept waiting.
+	catchUp = 16
 )
 
 // demand estimates how many releases to keep planned.
@@ -54,6 +56,12 @@ func (d *demand) want(now int64, ahead time.Duration) int {
 	if !d.steady || !d.present(now, comeBack) {
 		return d.waiting
 	}
+	lately := max(d.current, d.previous)
+	if d.waiting > 0 {
+		// Either the pace holds the consumers back, and then it bounds the plans
+		// too, or too few were planned, and each wrong guess costs two appends.
+		return d.waiting + catchUp*(headStart+lately)
+	}
 	// Half as many again as were taken lately lets a consumer speed up.
-	return d.waiting + headStart + max(d.current, d.previous)*3/2
+	return headStart + lately*3/2
 }

@@ -160,6 +160,10 @@ func (t *term) bytesAt(ctx context.Context, ref record.Ref) ([]byte, error) {
 	if err := t.lock(); err != nil {
 		return nil, err
 	}
+	if len(t.frames.reads) >= maxWaiters {
+		t.q.mu.Unlock()
+		return nil, queue.ErrUnavailable.Withf("%d reads of the queue's stream are waiting, which is the limit", maxWaiters)
+	}
 	data, ok := t.payloadAt(ref)
 	r := t.frames.reads[ref.Frame]
 	t.q.mu.Unlock()

@@ -3,7 +3,6 @@ package durable
 import (
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/sluice/sluice/queue"
@@ -59,49 +58,6 @@ func (q *Queue) Job(ctx context.Context, id string) (queue.Job, error) {
 			return j, err
 		}
 	}
-}
-
-// Await returns the job with the given id once it has ended.
-func (q *Queue) Await(ctx context.Context, id string) (queue.Job, error) {
-	t, err := q.lock()
-	if err != nil {
-		return queue.Job{}, err
-	}
-	seq := t.seal.seqOf(id)
-	if v, err := t.sched.View(seq); err != nil || v.State.Ended() {
-		q.mu.Unlock()
-		return q.Job(ctx, id)
-	}
-	if t.watching >= maxWaiters {
-		q.mu.Unlock()
-		return queue.Job{}, queue.ErrUnavailable.Withf("%d requests are waiting for a result, which is the limit", maxWaiters)
-	}
-	ended, outage := make(chan struct{}), t.outage
-	t.watchers[seq] = append(t.watchers[seq], ended)
-	t.watching++
-	q.mu.Unlock()
-	defer t.unwatch(seq, ended)
-
-	if err := (point{signal: ended, outage: outage}).wait(ctx); err != nil {
-		return queue.Job{}, err
-	}
-	return q.Job(ctx, id)
-}
-
-func (t *term) unwatch(seq uint64, ended chan struct{}) {
-	t.q.mu.Lock()
-	defer t.q.mu.Unlock()
-	t.watching--
-	if t.watchers[seq] = slices.DeleteFunc(t.watchers[seq], func(c chan struct{}) bool { return c == ended }); len(t.watchers[seq]) == 0 {
-		delete(t.watchers, seq)
-	}
-}
-
-func (t *term) jobEnded(seq uint64) {
-	for _, ended := range t.watchers[seq] {
-		close(ended)
-	}
-	delete(t.watchers, seq)
 }
 
 // Cancel ends a job that is queued, parked, scheduled or dead. Cancelling a job

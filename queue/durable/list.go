@@ -13,6 +13,7 @@ import (
 
 const (
 	usualPage = 100
+	maxPage   = 1000
 	// maxPageBytes ends a page of jobs early.
 	maxPageBytes = 4 * units.MiB
 	// consumerMemory is how long after its last pull a consumer counts as there.
@@ -26,14 +27,14 @@ type Page struct {
 	Key    *string
 	State  queue.State // 0 for any
 	Cursor string      // from the page before; empty for the first
-	Limit  int         // default 100
+	Limit  int         // default 100; a page holds at most 1,000
 }
 
 func (p Page) limit() int {
 	if p.Limit <= 0 {
 		return usualPage
 	}
-	return p.Limit
+	return min(p.Limit, maxPage)
 }
 
 // Jobs lists jobs in order of arrival. The cursor is empty after the last page.
@@ -63,7 +64,7 @@ func (q *Queue) Jobs(ctx context.Context, page Page) (jobs []queue.Job, cursor s
 			}
 			var j queue.Job
 			if j, err = owner.wholeJob(ctx, &views[i]); err == nil {
-				jobs, cursor, size = append(jobs, j), j.ID, size+len(j.Body)+len(j.Result)
+				jobs, cursor, size = append(jobs, j), j.ID, size+int(views[i].Payload.Len)+len(j.Result)+len(j.LastError)
 			}
 		}
 		switch {

@@ -31,10 +31,11 @@ type faults struct {
 	appendTakes, readTakes   time.Duration
 	stallAppends, stallReads bool // until the faults change, or the request times out
 	failAppends, failPurges  bool
-	loseAcks                 bool // an append lands, and is reported as timed out
+	loseAcks                 bool   // an append lands, and is reported as timed out
+	purgeInReplay            uint64 // a purge to this floor lands once a replay has begun
 }
 
-type traffic struct{ appends, reads, purges int }
+type traffic struct{ appends, reads, purges, replays int }
 
 func newMemStream() *memStream {
 	return &memStream{frames: make(map[uint64][]byte), changed: make(chan struct{})}
@@ -121,16 +122,26 @@ func (s *memStream) travel(ctx context.Context, delay func(faults) (takes time.D
 	}
 }
 
-func (s *memStream) FrameLimit() int { return units.MiB - 256 }
+func (s *memStream) FrameLimit() int  { return units.MiB - 256 }
+func (s *memStream) Reachable() error { return nil }
+func (s *memStream) Close()           {}
 
 func (s *memStream) Replay(_ context.Context, visit func(record.Frame) error) (uint64, error) {
-	c := s.snapshot()
-	for _, seq := range slices.Sorted(maps.Keys(c.frames)) {
-		if err := visit(record.Frame{Seq: seq, Data: c.frames[seq]}); err != nil {
-			return 0, err
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.traffic.replays++
+	for _, seq := range slices.Sorted(maps.Keys(s.frames)) {
+		if data, ok := s.frames[seq]; ok {
+			if err := visit(record.Frame{Seq: seq, Data: data}); err != nil {
+				return 0, err
+			}
+		}
+		if floor := s.faults.purgeInReplay; floor != 0 {
+			s.purge(floor)
+			s.faults.purgeInReplay = 0
 		}
 	}
-	return c.last, nil
+	return s.last, nil
 }
 
 func (s *memStream) Append(ctx context.Context, f record.Frame) error {
@@ -180,6 +191,10 @@ func (s *memStream) Purge(_ context.Context, floor uint64) error {
 	if s.traffic.purges++; s.faults.failPurges {
 		return errTimeout
 	}
-	maps.DeleteFunc(s.frames, func(seq uint64, _ []byte) bool { return seq < floor })
+	s.purge(floor)
 	return nil
+}
+
+func (s *memStream) purge(floor uint64) {
+	maps.DeleteFunc(s.frames, func(seq uint64, _ []byte) bool { return seq < floor })
 }

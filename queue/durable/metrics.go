@@ -2,6 +2,7 @@ package durable
 
 import (
 	"errors"
+	"sync"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -10,8 +11,9 @@ import (
 
 // metrics collects a queue's figures. No label takes a value that a user chooses, but for the queue's name.
 type metrics struct {
-	q        *Queue
-	registry prometheus.Registerer // nil if there is none
+	q *Queue
+	// unregister acts once: a registry would take a second call for the queue that has the name by then.
+	unregister func()
 
 	refusals       *prometheus.CounterVec
 	waits, appends prometheus.Histogram
@@ -30,7 +32,7 @@ func newMetrics(q *Queue, registry prometheus.Registerer) (*metrics, error) {
 		return prometheus.NewHistogram(prometheus.HistogramOpts{Name: "sluice_" + name, Help: help, ConstLabels: labels, Buckets: buckets})
 	}
 	m := &metrics{
-		q: q, registry: registry,
+		q: q, unregister: func() {},
 		refusals: prometheus.NewCounterVec(prometheus.CounterOpts{
 			Name: "sluice_jobs_refused_total", Help: "Submissions that the queue refused, by error code.", ConstLabels: labels,
 		}, []string{"code"}),
@@ -56,13 +58,8 @@ func newMetrics(q *Queue, registry prometheus.Registerer) (*metrics, error) {
 	if registry == nil {
 		return m, nil
 	}
+	m.unregister = sync.OnceFunc(func() { registry.Unregister(m) })
 	return m, registry.Register(m)
-}
-
-func (m *metrics) unregister() {
-	if m.registry != nil {
-		m.registry.Unregister(m)
-	}
 }
 
 func (m *metrics) refused(err error) {

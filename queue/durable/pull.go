@@ -12,8 +12,12 @@ import (
 	"github.com/sluice/sluice/queue/internal/sched"
 )
 
-// maxWaiters bounds the pulls, and the waits for a result, that a queue holds open.
-const maxWaiters = 10_000
+const (
+	// maxWaiters bounds the pulls, the waits for a result and the reads that a queue holds open.
+	maxWaiters = 10_000
+	// maxPull is the most that one pull is given, whatever it asks for.
+	maxPull = 10_000
+)
 
 // A Pull asks for jobs.
 type Pull struct {
@@ -40,6 +44,7 @@ func (q *Queue) Pull(ctx context.Context, pull Pull) ([]queue.Job, error) {
 	if pull.Max < 1 {
 		return nil, queue.ErrInvalid.Withf("max must be at least 1")
 	}
+	pull.Max = min(pull.Max, maxPull)
 	if pull.MaxBytes <= 0 {
 		pull.MaxBytes = math.MaxInt64
 	}
@@ -61,6 +66,9 @@ func (q *Queue) Pull(ctx context.Context, pull Pull) ([]queue.Job, error) {
 	releases, err := t.awaitAnswer(ctx, p, outage)
 	if err != nil {
 		return nil, err
+	}
+	if len(releases) == 0 && ctx.Err() != nil {
+		return nil, ctx.Err()
 	}
 	return t.leased(releases)
 }
@@ -145,7 +153,13 @@ func (t *term) handOver(now int64) {
 }
 
 func (t *term) dismissOverdue(now int64) {
-	_, ready := t.sched.Plans()
+	made, ready := t.sched.Plans()
+	if t.commit.late {
+		t.commit.late = false
+		for _, p := range t.overdue {
+			p.lastPlan = made // what it waited for may have been planned anew
+		}
+	}
 	t.overdue = slices.DeleteFunc(t.overdue, func(p *puller) bool {
 		if p.place != nil && p.lastPlan <= ready {
 			t.answer(now, p, nil)

@@ -53,6 +53,8 @@ type store interface {
 	Read(ctx context.Context, seq uint64) (record.Frame, error)
 	Purge(ctx context.Context, floor uint64) error
 	FrameLimit() int
+	Reachable() error
+	Close()
 }
 
 // A Queue is safe for concurrent use.
@@ -67,6 +69,7 @@ type Queue struct {
 
 	stop    context.CancelFunc
 	stopped chan struct{}
+	dirty   chan struct{} // wakes the cleaner
 
 	mu       sync.Mutex   // guards what follows, and every term
 	term     *term        // nil while the queue is not being served
@@ -103,6 +106,7 @@ func start(store store, name string, cfg queue.Config, opts Options, wall func()
 		name: name, cfg: cfg, store: store, wall: wall, accepting: opts.Accepting,
 		logger:  cmp.Or(opts.Logger, slog.Default()).With("queue", name),
 		stopped: make(chan struct{}),
+		dirty:   make(chan struct{}, 1),
 		down:    queue.ErrUnavailable.Withf("the queue is starting"),
 	}
 	if q.accepting == nil {
@@ -122,12 +126,18 @@ func start(store store, name string, cfg queue.Config, opts Options, wall func()
 // a fault that trying again cannot mend.
 func (q *Queue) run(ctx context.Context) {
 	defer close(q.stopped)
+	defer q.store.Close()
 	for reported := ""; ; {
 		t, err := q.recover(ctx)
 		if err == nil {
 			reported, err = "", t.serve(ctx)
 		}
 		_, unreadable := errors.AsType[*record.UnreadableError](err)
+		if t == nil && err.Error() != reported {
+			// A purge that lands while the log is being read looks like a lost
+			// frame. Real damage is found in the same place a second time.
+			unreadable = false
+		}
 		switch {
 		case ctx.Err() != nil:
 			q.setDown("the queue is closed")
@@ -176,11 +186,15 @@ func (q *Queue) Ready() error {
 		return err
 	}
 	q.mu.Unlock()
+	if err := q.store.Reachable(); err != nil {
+		return queue.ErrUnavailable.Withf("%v", err)
+	}
 	return q.refusing()
 }
 
 func (q *Queue) refusing() error {
 	if err := q.accepting(); err != nil {
+		nudge(q.dirty)
 		return queue.ErrUnavailable.Withf("%v", err)
 	}
 	return nil

@@ -31,21 +31,25 @@ type rig struct {
 	opts     Options
 	stream   *memStream
 	wallStep atomic.Int64
+	diskFull atomic.Bool
+	looks    atomic.Int64 // at the disk, which the cleaner takes whenever it wakes
 }
 
 func simulate(t *testing.T, cfg queue.Config, test func(*testing.T, *rig)) {
 	t.Helper()
-	simulateWith(t, cfg, Options{}, test)
-}
-
-func simulateWith(t *testing.T, cfg queue.Config, opts Options, test func(*testing.T, *rig)) {
-	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
-		opts.Logger = slog.New(slog.DiscardHandler)
-		r := &rig{driver: driver{t: t}, cfg: cfg, opts: opts, stream: newMemStream()}
+		r := &rig{driver: driver{t: t}, cfg: cfg, stream: newMemStream()}
+		r.opts = Options{Logger: slog.New(slog.DiscardHandler), Accepting: r.accepting}
 		r.open()
 		test(t, r)
 	})
+}
+
+func (r *rig) accepting() error {
+	if r.looks.Add(1); r.diskFull.Load() {
+		return errors.New("the disk is nearly full")
+	}
+	return nil
 }
 
 func rate(text string) algorithms.Rate {

@@ -17,16 +17,18 @@ func (q *Queue) Settle(ctx context.Context, settlements ...queue.Settlement) ([]
 	}
 	for i := 0; ; {
 		t.advance()
-		for end := min(len(settlements), i+perLock); i < end; i++ {
+		for end := min(len(settlements), i+perLock); i < end && t.log.Pending() < maxBacklog; i++ {
 			refusals[i] = t.settle(&settlements[i])
 		}
-		stored := t.commitPoint()
+		stored, backedUp := t.commitPoint(), t.log.Pending() >= maxBacklog
 		t.step()
 		q.mu.Unlock()
-		if i == len(settlements) {
+		if backedUp || i == len(settlements) {
 			if err := stored.wait(ctx); err != nil {
 				return nil, err
 			}
+		}
+		if i == len(settlements) {
 			return refusals, nil
 		}
 		if err := t.lock(); err != nil {

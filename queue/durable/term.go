@@ -43,16 +43,22 @@ type term struct {
 	pullers  list.List // of *puller, in order of arrival
 	overdue  []*puller // those of them whose wait has passed
 	demand   demand
-	loaded   uint64                     // plans whose payloads have been asked for
-	watchers map[uint64][]chan struct{} // by job; closed when it ends
+	loaded   uint64                // plans whose payloads have been asked for
+	watchers map[uint64][]*watcher // by job
 	watching int
 }
 
 // recover reads the log and returns a term that is not being served yet.
 func (q *Queue) recover(ctx context.Context) (*term, error) {
+	if q.store.Reachable() == nil {
+		// Checked ahead as well, so that a long log is not read over and over in vain.
+		if _, err := q.frameLimit(); err != nil {
+			return nil, err
+		}
+	}
 	t := &term{
 		q: q, sched: sched.New(q.cfg, &q.counters), timerAt: sched.Never,
-		outage: newOutage(), watchers: make(map[uint64][]chan struct{}),
+		outage: newOutage(), watchers: make(map[uint64][]*watcher),
 	}
 	var newest record.Header
 	last, err := q.store.Replay(ctx, func(f record.Frame) (err error) {
@@ -62,10 +68,9 @@ func (q *Queue) recover(ctx context.Context) (*term, error) {
 	if err != nil {
 		return nil, err
 	}
-	limit := q.store.FrameLimit()
-	if q.cfg.MaxBody+frameRoom > int64(limit) {
-		return nil, fmt.Errorf("max_body is %s, and the NATS server's max_payload leaves room for %s",
-			units.FormatSize(q.cfg.MaxBody), units.FormatSize(int64(max(0, limit-frameRoom))))
+	limit, err := q.frameLimit()
+	if err != nil {
+		return nil, err
 	}
 	t.log, t.clock = record.NewWriter(last+1, limit), resumeClock(newest, q.wall)
 	t.commit, t.frames = newCommitter(last, limit), newFrames()
@@ -77,6 +82,16 @@ func (q *Queue) recover(ctx context.Context) (*term, error) {
 	}
 	t.seal, t.sched.OnEnd = newSeal(t.sched.Secret()), t.jobEnded
 	return t, nil
+}
+
+// frameLimit returns the size of the largest frame, if that holds the largest job.
+func (q *Queue) frameLimit() (int, error) {
+	limit := q.store.FrameLimit()
+	if q.cfg.MaxBody+frameRoom > int64(limit) {
+		return 0, fmt.Errorf("max_body is %s, and the NATS server's max_payload leaves room for %s",
+			units.FormatSize(q.cfg.MaxBody), units.FormatSize(int64(max(0, limit-frameRoom))))
+	}
+	return limit, nil
 }
 
 // serve runs the term until it fails or ctx ends.

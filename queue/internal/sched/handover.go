@@ -96,7 +96,6 @@ func (s *Scheduler) rebase() {
 	s.virtual = 0
 	for p := s.lineup.front; p != nil; p = p.next {
 		p.tag -= origin
-		p.turn.start -= origin
 	}
 	for _, k := range s.keys.Values() {
 		k.start -= origin

@@ -175,6 +175,9 @@ func (s *Scheduler) note(j *job, kind record.NoteKind, data []byte) {
 
 // end moves j to one of the four ends.
 func (s *Scheduler) end(j *job, state queue.State) {
+	if p := s.lineup.byJob[j]; p != nil {
+		j.key.start -= p.share // it never had that turn
+	}
 	status := j.Status
 	status.State, status.At = state, s.now
 	status.Flags &= record.Deferrable

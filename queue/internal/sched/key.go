@@ -10,6 +10,10 @@ import (
 // parkedEvery is the most releases of a key that include none for its parked work.
 const parkedEvery = 10
 
+// recheck is the least time between two looks at a key that has plans, whose
+// estimate of its next opening can move with the clock.
+const recheck = int64(time.Millisecond)
+
 // A key exists while it has jobs, a debt, a rest, a pause or an override.
 type key struct {
 	tally
@@ -106,14 +110,19 @@ func (s *Scheduler) next(k *key) *job {
 	}
 	queued, parked := better(k.urgent.first(), k.deferrable.first()), k.parked.first()
 	switch {
-	case queued == nil || parked == nil || s.keyed.ordered:
+	case queued == nil || parked == nil:
 		return better(queued, parked)
 	case k.sinceParked >= parkedEvery-1:
-		// Deferrable jobs keep their order, so the parked job's turn goes to
-		// one in the bucket that stands ahead of it, if there is one.
-		_, ahead := k.deferrable.skip(func(j *job) bool { return j.Priority > parked.Priority })
+		// The parked job's turn goes to one in the bucket that it must not
+		// overtake, if there is one.
+		higher := func(j *job) bool { return j.Priority > parked.Priority }
+		_, ahead := k.deferrable.skip(higher)
+		if s.keyed.ordered {
+			_, urgent := k.urgent.skip(higher)
+			ahead = better(ahead, urgent)
+		}
 		return better(ahead, parked)
-	case queued.is(record.Deferrable) || parked.Priority > queued.Priority:
+	case s.keyed.ordered || queued.is(record.Deferrable) || parked.Priority > queued.Priority:
 		return better(queued, parked)
 	default:
 		return queued
@@ -128,22 +137,25 @@ func better(a, b *job) *job {
 }
 
 // passesParked reports whether releasing j does nothing for the key's parked work.
-func (k *key) passesParked(j *job) bool {
-	parked := k.parked.first()
-	return parked != nil && j.State != queue.Parked && (!j.is(record.Deferrable) || j.Priority != parked.Priority)
+func (s *Scheduler) passesParked(j *job) bool {
+	parked := j.key.parked.first()
+	if parked == nil || j.State == queue.Parked {
+		return false
+	}
+	return j.Priority != parked.Priority || !j.is(record.Deferrable) && !s.keyed.ordered
 }
 
 func (s *Scheduler) turnsByCost() bool {
 	return !s.limits.costRate.IsZero() || !s.keyed.usual.costRate.IsZero()
 }
 
-// tagOf returns the tag that j has if it is its key's next job.
-func (s *Scheduler) tagOf(j *job) float64 {
-	k, size := j.key, 1.0
+// shareOf returns how far j moves its key on in the fair order.
+func (s *Scheduler) shareOf(j *job) float64 {
+	size := 1.0
 	if s.turnsByCost() {
 		size = float64(j.cost)
 	}
-	return k.start + size/k.limits.weight
+	return size / j.key.limits.weight
 }
 
 // holdOf returns what keeps a key from planning its next job, and the instant
@@ -159,10 +171,16 @@ func (s *Scheduler) holdOf(k *key, next *job) (hold, int64) {
 	case k.restUntil-s.ahead > s.now:
 		return holdThrottled, k.restUntil - s.ahead
 	}
-	if at := k.paces.openAfterPlanned(k.limits, s.now, &k.tally) - s.ahead; at > s.now {
+	switch at := s.opensForNext(k) - s.ahead; {
+	case at <= s.now:
+		return holdNone, Never
+	case k.planned == 0:
 		return holdPace, at
+	case k.openAt() <= s.now:
+		return holdPace, Never // time alone changes nothing until its first plan leaves
+	default:
+		return holdPace, max(at, s.now+recheck)
 	}
-	return holdNone, Never
 }
 
 // refresh puts a key where it belongs after any change to it, or drops it.
@@ -184,7 +202,9 @@ func (s *Scheduler) refresh(k *key) {
 	s.weight += weight - k.weight
 	k.weight = weight
 
-	if parked := k.parked.first(); parked != nil && !k.paused && k.count(queue.Queued) < k.limits.capacity/2 {
+	// A refilled job is older than one that cannot wait and would leave before it,
+	// so refilling under such a job would put it behind the whole park.
+	if parked := k.parked.first(); parked != nil && !k.paused && k.urgent.len() == 0 && k.count(queue.Queued) < k.limits.capacity/2 {
 		s.refills.Set(k, parked.seq, 0)
 	} else {
 		s.refills.Remove(k)
@@ -215,5 +235,5 @@ func (s *Scheduler) offerTurn(k *key, next *job) {
 	if !k.joined {
 		tie |= 1 << 63
 	}
-	s.turns.Set(k, s.tagOf(next), tie)
+	s.turns.Set(k, k.start+s.shareOf(next), tie)
 }

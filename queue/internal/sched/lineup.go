@@ -1,24 +1,30 @@
 package sched
 
-import "github.com/sluice/sluice/queue/internal/record"
+import (
+	"github.com/sluice/sluice/queue/internal/ordered"
+	"github.com/sluice/sluice/queue/internal/record"
+)
 
 // A plan is a release that is written down and not yet handed over.
 type plan struct {
 	job      *job // nil once the plan has left the lineup
 	tag      float64
-	turn     turn   // its key's, before this plan
-	number   uint64 // rises in the order of planning
-	frame    uint64 // holds its record
+	share    float64 // what it added to its key's start
+	turn     turn    // its key's, before this plan
+	number   uint64  // rises in the order of planning
+	frame    uint64  // holds its record
 	deadline int64
 	payload  []byte
 	loaded   bool
+	vouched  bool // for a plan made out of turn, or is one
+	earlyAt  int32
 
 	prev, next *plan
 }
 
-// before orders plans as the turns heap orders keys.
-func (p *plan) before(other *plan) bool {
-	return p.tag < other.tag || p.tag == other.tag && p.turn.joined && !other.turn.joined
+// goesBefore orders a new plan as the turns heap orders keys, but never ahead of one of its own key.
+func (p *plan) goesBefore(other *plan) bool {
+	return p.job.key != other.job.key && (p.tag < other.tag || p.tag == other.tag && p.turn.joined && !other.turn.joined)
 }
 
 // A lineup holds the plans in the order in which they are handed over.
@@ -26,6 +32,9 @@ type lineup struct {
 	front, back *plan
 	byJob       map[*job]*plan
 	bytes       int64
+
+	early     ordered.Heap[int64, plan] // those that wait for their key, by when it opens
+	earlyCost int64
 
 	// Plans become ready, which is stored and loaded, in the order of planning,
 	// so that no job overtakes one of its key whose payload is slow to come.
@@ -35,14 +44,25 @@ type lineup struct {
 	preparing, prepared []*plan
 }
 
+func newLineup() lineup {
+	return lineup{byJob: make(map[*job]*plan), early: ordered.NewHeap[int64](func(p *plan) *int32 { return &p.earlyAt })}
+}
+
 func (l *lineup) len() int             { return len(l.byJob) }
 func (l *lineup) isReady(p *plan) bool { return p.number <= l.ready }
 
 // insert puts p before the plan at, or at the back if that is nil.
 func (l *lineup) insert(p, at *plan) {
 	l.made++
-	p.number, p.next = l.made, at
-	if at == nil {
+	p.number = l.made
+	l.link(p, at)
+	l.byJob[p.job] = p
+	l.bytes += int64(p.job.payload.Len)
+	l.preparing = append(l.preparing, p)
+}
+
+func (l *lineup) link(p, at *plan) {
+	if p.next = at; at == nil {
 		p.prev, l.back = l.back, p
 	} else {
 		p.prev, at.prev = at.prev, p
@@ -52,15 +72,40 @@ func (l *lineup) insert(p, at *plan) {
 	} else {
 		p.prev.next = p
 	}
-	l.byJob[p.job] = p
-	l.bytes += int64(p.job.payload.Len)
-	l.preparing = append(l.preparing, p)
+}
+
+func (l *lineup) unlink(p *plan) {
+	if p.prev == nil {
+		l.front = p.next
+	} else {
+		p.prev.next = p.next
+	}
+	if p.next == nil {
+		l.back = p.prev
+	} else {
+		p.next.prev = p.prev
+	}
+}
+
+// stepBack moves p, and each plan of its key behind it, to the place of the
+// key's next. The last gets a new place, by the given tag.
+func (l *lineup) stepBack(p *plan, tag float64) {
+	for other := p.next; other != nil; other = other.next {
+		if other.job.key == p.job.key {
+			l.unlink(p)
+			l.link(p, other)
+			p.tag, p = other.tag, other
+		}
+	}
+	l.unlink(p)
+	p.tag = tag
+	l.link(p, l.placeOf(p))
 }
 
 // placeOf returns the plan before which p belongs, or nil for the back.
 func (l *lineup) placeOf(p *plan) *plan {
 	var at *plan
-	for other := l.back; other != nil && p.before(other); other = other.prev {
+	for other := l.back; other != nil && p.goesBefore(other); other = other.prev {
 		at = other
 	}
 	return at
@@ -72,19 +117,30 @@ func (l *lineup) remove(j *job) {
 	if p == nil {
 		return
 	}
-	if p.prev == nil {
-		l.front = p.next
-	} else {
-		p.prev.next = p.next
-	}
-	if p.next == nil {
-		l.back = p.prev
-	} else {
-		p.next.prev = p.prev
-	}
+	l.unlink(p)
+	l.unmarkEarly(p)
 	delete(l.byJob, j)
 	l.bytes -= int64(j.payload.Len)
 	*p = plan{number: p.number}
+}
+
+func (l *lineup) markEarly(p *plan, opens int64) {
+	l.early.Set(p, opens, 0)
+	l.earlyCost += p.job.cost
+}
+
+func (l *lineup) unmarkEarly(p *plan) {
+	if p.earlyAt != 0 {
+		l.early.Remove(p)
+		l.earlyCost -= p.job.cost
+	}
+}
+
+// ripen unmarks the early plans whose time has come.
+func (l *lineup) ripen(now int64) {
+	for p, opens := l.early.First(); p != nil && opens <= now; p, opens = l.early.First() {
+		l.unmarkEarly(p)
+	}
 }
 
 // promote marks as ready the plans that are loaded and stored.

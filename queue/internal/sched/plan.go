@@ -1,6 +1,7 @@
 package sched
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -21,38 +22,60 @@ const (
 
 // Plan writes the releases that the paces allow within the time ahead, until
 // want of them are waiting to be handed over.
+//
+// A plan is early while its own key's pace or rest holds it back. Early plans
+// never keep out a job that could leave sooner, or a limited key would delay
+// the others, so there may be want of those and want of the rest.
 func (s *Scheduler) Plan(ahead time.Duration, want int) {
 	s.ahead = int64(ahead)
+	s.lineup.ripen(s.now)
 	for range stepLimit {
 		k, tag := s.turns.First()
-		if k == nil || !s.mayPlan() {
+		if k == nil || want == 0 || !s.mayPlan() {
 			return
 		}
-		slot := s.paces().openAfterPlanned(&s.limits, s.now, &s.tally)
-		p := plan{tag: tag, turn: k.turn}
-		wanted := s.lineup.len() < want && slot <= s.now+s.ahead
-		overtakes := s.lineup.back != nil && p.before(s.lineup.back) &&
-			s.lineup.len() < 2*want+overtakers && slot <= s.now+2*s.ahead
-		if !wanted && !overtakes {
+		p := &plan{job: s.next(k), tag: tag, turn: k.turn}
+		opens, slot := s.opensForNext(k), s.firstFreeSlot()
+		early := opens > max(s.now, slot)
+		wanted := s.lineup.len()-s.lineup.early.Len() < want && slot <= s.now+s.ahead
+		overtakes := s.lineup.back != nil && p.goesBefore(s.lineup.back) &&
+			s.lineup.len() < 2*want+overtakers && s.lastSlot() <= s.now+2*s.ahead
+		switch {
+		case !wanted && !overtakes:
 			return
-		}
-		j := s.next(k)
-		if j.mayExpire() && j.Expires <= s.startOf(k, slot, wanted) {
-			// Planning it would waste the slot, and under a steady overload every slot.
-			s.end(j, queue.Expired)
+		case early && !s.mayPlanEarly(want):
+			// The key stands aside until it opens, and keeps its place in the fair order.
+			s.turns.Remove(k)
+			s.alarms.Set(k, opens, 0)
 			continue
 		}
-		s.plan(j, tag, s.lineup.placeOf(&p))
+		at, start := s.lineup.placeOf(p), max(s.now, opens)
+		if at == nil {
+			start = max(start, slot)
+		}
+		if p.job.mayExpire() && p.job.Expires <= start {
+			// Planning it would waste the slot, and under a steady overload every slot.
+			s.end(p.job, queue.Expired)
+			continue
+		}
+		if s.plan(p, at); early {
+			s.lineup.markEarly(p, opens)
+		}
 	}
 }
 
-// startOf returns the earliest instant at which a key's next job can be handed over.
-func (s *Scheduler) startOf(k *key, slot int64, last bool) int64 {
-	start := max(s.now, k.restUntil, k.paces.openAfterPlanned(k.limits, s.now, &k.tally))
-	if last {
-		return max(start, slot)
-	}
-	return start
+// opensForNext returns the instant from which a key may hand over the next job that it plans.
+func (s *Scheduler) opensForNext(k *key) int64 {
+	return max(k.restUntil, k.paces.openAfterPlanned(k.limits, s.now, &k.tally))
+}
+
+// lastSlot returns when the queue's pace lets out a job that follows all those planned.
+func (s *Scheduler) lastSlot() int64 { return s.paces().openAfterPlanned(&s.limits, s.now, &s.tally) }
+
+// firstFreeSlot is lastSlot for a job that passes the early plans.
+func (s *Scheduler) firstFreeSlot() int64 {
+	due := tally{planned: s.tally.planned - int32(s.lineup.early.Len()), plannedCost: s.tally.plannedCost - s.lineup.earlyCost}
+	return s.paces().openAfterPlanned(&s.limits, s.now, &due)
 }
 
 func (s *Scheduler) mayPlan() bool {
@@ -60,27 +83,36 @@ func (s *Scheduler) mayPlan() bool {
 		s.lineup.len() < maxPlans && s.lineup.bytes < maxPlanBytes
 }
 
-// NextPlan returns the instant at which Plan next has something to do for the same demand.
-func (s *Scheduler) NextPlan(want int) int64 {
-	if s.turns.Len() == 0 || !s.mayPlan() || s.lineup.len() >= want {
-		return Never
+// mayPlanEarly leaves the last place in flight, and half of the lineup, to keys that can use them now.
+func (s *Scheduler) mayPlanEarly(want int) bool {
+	if s.lineup.len() >= want || s.lastSlot() > s.now+s.ahead {
+		return false
 	}
-	return s.paces().openAfterPlanned(&s.limits, s.now, &s.tally) - s.ahead
+	return s.turns.Len() == 1 ||
+		s.tally.inFlight()+1 < s.limits.maxInFlight && s.lineup.early.Len() < maxPlans/2 && s.lineup.bytes < maxPlanBytes/2
 }
 
-// plan spends a turn on j, its key's next job, and lines it up before the plan at.
-func (s *Scheduler) plan(j *job, tag float64, at *plan) {
+// NextPlan returns the instant at which Plan next has something to do for the same demand.
+func (s *Scheduler) NextPlan(want int) int64 {
+	if s.turns.Len() == 0 || !s.mayPlan() || s.lineup.len()-s.lineup.early.Len() >= want {
+		return Never
+	}
+	return s.firstFreeSlot() - s.ahead
+}
+
+// plan spends a turn on p's job, its key's next, and lines p up before the plan at.
+func (s *Scheduler) plan(p, at *plan) {
 	deadline := roundUp(s.now+2*s.ahead+int64(planGrace), 10*time.Millisecond)
 	if deadline > s.head.PlannedUntil {
 		s.head.PlannedUntil = deadline
 		s.log.Head(&s.head)
 	}
-	k := j.key
-	p := &plan{job: j, tag: tag, turn: k.turn, deadline: s.head.PlannedUntil}
+	j, k := p.job, p.job.key
+	p.deadline, p.share = s.head.PlannedUntil, s.shareOf(j)
 	if k.planned == 0 || !j.outranks(k.lastPlanned) {
 		k.lastPlanned = j
 	}
-	if k.turn = (turn{start: s.tagOf(j)}); k.passesParked(j) {
+	if k.turn = (turn{start: k.start + p.share}); s.passesParked(j) {
 		k.sinceParked = min(p.turn.sinceParked+1, parkedEvery)
 	}
 	status := j.Status
@@ -94,18 +126,26 @@ func (s *Scheduler) plan(j *job, tag float64, at *plan) {
 // overtake plans j, which has just begun to wait, ahead of the planned jobs of
 // its key that it outranks. Voiding those instead would stall the outflow
 // whenever priorities are mixed. Parked work keeps its planned turns.
+//
+// Priority buys no share of the outflow: the key keeps the places that it has,
+// and borrows its next one. Each plan made in its turn vouches for one such loan.
 func (s *Scheduler) overtake(j *job) {
 	k := j.key
 	if k.planned == 0 || k.hold != holdNone || k.count(queue.Parked) > 0 || !j.waiting() || !j.outranks(k.lastPlanned) {
 		return
 	}
-	if !s.mayPlan() || s.next(k) != j || j.mayExpire() && j.Expires <= s.now ||
-		s.paces().openAfterPlanned(&s.limits, s.now, &s.tally) > s.now+2*s.ahead {
+	if !s.mayPlan() || s.next(k) != j || j.mayExpire() && j.Expires <= s.now || s.lastSlot() > s.now+2*s.ahead {
 		return
 	}
+	var first *plan
 	for p := s.lineup.front; p != nil; p = p.next {
-		if p.job.key == k && j.outranks(p.job) {
-			s.plan(j, p.tag, p)
+		if p.job.key != k || !j.outranks(p.job) {
+			continue
+		}
+		if first = cmp.Or(first, p); !p.vouched {
+			p.vouched = true
+			s.plan(&plan{job: j, tag: first.tag, turn: k.turn, vouched: true}, first)
+			s.lineup.stepBack(first, k.start)
 			return
 		}
 	}
@@ -136,7 +176,7 @@ func (s *Scheduler) void(chosen func(*plan) bool) {
 	}
 	for _, p := range slices.Backward(undone) {
 		j, turn := p.job, p.turn
-		turn.start = min(turn.start, j.key.start)
+		turn.start = j.key.start - p.share
 		status := j.Status
 		status.Flags &^= record.Planned
 		s.move(j, status)

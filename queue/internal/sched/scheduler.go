@@ -77,7 +77,7 @@ func New(cfg queue.Config, counters *Counters) *Scheduler {
 		turns:    ordered.NewHeap[float64](func(k *key) *int32 { return &k.turnsAt }),
 		alarms:   ordered.NewHeap[int64](func(k *key) *int32 { return &k.alarmsAt }),
 		refills:  ordered.NewHeap[uint64](func(k *key) *int32 { return &k.refillsAt }),
-		lineup:   lineup{byJob: make(map[*job]*plan)},
+		lineup:   newLineup(),
 	}
 }
 
@@ -91,12 +91,12 @@ func (s *Scheduler) LastSeq() uint64 { return s.head.LastSeq }
 // of it. Every other command acts at the instant last given here.
 func (s *Scheduler) Advance(now int64) {
 	s.now = max(s.now, now)
+	s.voidOverdue()
 	for range stepLimit {
 		if !s.advanceOne() {
 			break
 		}
 	}
-	s.voidOverdue()
 	s.trim()
 	s.refill()
 }

@@ -65,6 +65,18 @@ func (t *tree) skip(ahead func(*job) bool) (n int, next *job) {
 	return n, next
 }
 
+// last returns the last of the leading jobs for which ahead holds, or nil.
+func (t *tree) last(ahead func(*job) bool) (last *job) {
+	for j := t.root; j != nil; {
+		if ahead(j) {
+			last, j = j, j.right
+		} else {
+			j = j.left
+		}
+	}
+	return last
+}
+
 func (t *tree) insert(j *job) {
 	link, height := &t.root, scramble(j.seq)
 	for *link != nil && scramble((*link).seq) > height {

@@ -90,18 +90,27 @@ func (s *Scheduler) position(j *job) int {
 	if s.keyed.ordered && k.holder == j {
 		return 0
 	}
-	count := func(t *tree, ahead func(*job) bool) int {
-		n, _ := t.skip(ahead)
-		return n
+	if h := k.holder; s.keyed.ordered && h != nil && h.State != queue.Active && !h.is(record.Planned) && !(h.waiting() && h.outranks(j)) {
+		n++ // it goes first whatever its rank
 	}
 	outranks := func(other *job) bool { return other.outranks(j) }
-	urgent, parked := outranks, outranks
-	if !s.keyed.ordered && j.State == queue.Parked {
-		urgent = func(other *job) bool { return other.Priority >= j.Priority }
-	} else if !s.keyed.ordered && !j.is(record.Deferrable) {
-		parked = func(other *job) bool { return other.Priority > j.Priority }
+	deferrable, behind := k.deferrable.skip(outranks)
+	aheadUrgent, aheadParked := outranks, outranks
+	// Within a priority the bucket goes before the park, except that a deferrable
+	// job in the bucket takes the older parked ones along ahead of itself.
+	switch {
+	case s.keyed.ordered:
+	case j.State == queue.Parked:
+		aheadUrgent = func(other *job) bool {
+			return other.Priority >= j.Priority && (behind == nil || other.outranks(behind))
+		}
+	case !j.is(record.Deferrable):
+		last := k.deferrable.last(outranks)
+		aheadParked = func(other *job) bool { return other.Priority > j.Priority || last != nil && other.outranks(last) }
 	}
-	return int(k.planned) + count(&k.urgent, urgent) + count(&k.deferrable, outranks) + count(&k.parked, parked)
+	urgent, _ := k.urgent.skip(aheadUrgent)
+	parked, _ := k.parked.skip(aheadParked)
+	return n + int(k.planned) + urgent + deferrable + parked
 }
 
 // eta assumes that consumers keep up, that no more jobs come, and that the

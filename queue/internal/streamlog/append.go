@@ -13,7 +13,7 @@ import (
 
 // The ways in which an append fails for good.
 var (
-	// ErrFenced means that a later owner has written to the log.
+	// ErrFenced means that a later owner has written to the log, or has claimed it.
 	ErrFenced = errors.New("another Sluice has taken the queue over")
 	// ErrDiverged means that the log is not as this owner left it, and must be read again.
 	ErrDiverged = errors.New("the stream is not as this owner left it")
@@ -23,6 +23,11 @@ var (
 // but [ErrFenced] and [ErrDiverged], f may or may not be stored: call Append
 // again with the same frame, which finds out.
 func (l *Log) Append(ctx context.Context, f record.Frame) error {
+	if claimed := l.claims.newest.Load(); claimed != 0 {
+		if ours, _ := f.Check(); ours.Epoch < claimed {
+			return ErrFenced
+		}
+	}
 	ack, err := l.js.Publish(ctx, l.subject, f.Data, jetstream.WithExpectLastSequence(f.Seq-1), jetstream.WithRetryAttempts(0))
 	if refusal, ok := errors.AsType[*jetstream.APIError](err); ok && refusal.ErrorCode == jetstream.JSErrCodeStreamWrongLastSequence {
 		return l.resolve(ctx, f)
@@ -40,24 +45,38 @@ func (l *Log) Append(ctx context.Context, f record.Frame) error {
 
 // resolve finds out why the stream does not end just before f.
 func (l *Log) resolve(ctx context.Context, f record.Frame) error {
+	stream, err := l.js.Stream(ctx, l.name)
+	if err != nil {
+		return err
+	}
+	switch state := stream.CachedInfo().State; {
+	case state.LastSeq == f.Seq-1:
+		// A replicated stream counts a message from when it is proposed, and shows it once it is stored.
+		return fmt.Errorf("frame %d is still being replicated", f.Seq)
+	case state.LastSeq < f.Seq:
+		return fmt.Errorf("%w: it ends at frame %d, not %d", ErrDiverged, state.LastSeq, f.Seq-1)
+	}
 	found, err := l.readFromLeader(ctx, f.Seq)
 	if errors.Is(err, ErrNotFound) {
-		stream, err := l.js.Stream(ctx, l.name)
-		if err != nil {
-			return err
-		}
-		state := stream.CachedInfo().State
-		if state.FirstSeq > f.Seq && state.Msgs > 0 {
-			return ErrFenced // and has cleaned this far already
-		}
-		return fmt.Errorf("%w: it ends at frame %d, not %d", ErrDiverged, state.LastSeq, f.Seq-1)
+		// Whoever has cleaned this far has written the newest frame too.
+		found, err = l.readFromLeader(ctx, stream.CachedInfo().State.LastSeq)
+	}
+	if errors.Is(err, ErrNotFound) {
+		return fmt.Errorf("%w: frame %d has been removed", ErrDiverged, f.Seq)
 	}
 	if err != nil || bytes.Equal(found.Data, f.Data) {
 		return err
 	}
 	ours, _ := f.Check()
-	if theirs, err := found.Check(); err == nil && theirs.Epoch >= ours.Epoch {
+	theirs, err := found.Check()
+	switch {
+	case err != nil:
+		return fmt.Errorf("%w: something else is at frame %d", ErrDiverged, found.Seq)
+	case theirs.Epoch >= ours.Epoch:
 		return ErrFenced
 	}
-	return fmt.Errorf("%w: something else is at frame %d", ErrDiverged, f.Seq)
+	if err := l.claims.announce(ours.Epoch); err != nil {
+		return err
+	}
+	return fmt.Errorf("%w: the owner before it has written frame %d", ErrDiverged, found.Seq)
 }

@@ -21,7 +21,8 @@ const (
 	headerRoom = 256
 )
 
-// A Log is one queue's stream. Call [Log.Replay] before anything else.
+// A Log is one queue's stream. Call [Log.Replay] before anything else, and
+// not while any other call is under way.
 type Log struct {
 	nc       *nats.Conn
 	js       jetstream.JetStream
@@ -29,6 +30,7 @@ type Log struct {
 	subject  string
 	replicas int
 	stream   jetstream.Stream
+	claims   claims
 }
 
 // New returns the log of the named queue. replicas applies if the stream has to
@@ -41,6 +43,7 @@ func New(nc *nats.Conn, namespace, queueName string, replicas int) (*Log, error)
 	return &Log{
 		nc: nc, js: js, replicas: replicas,
 		name: wire.Stream(namespace, queueName), subject: wire.Subject(namespace, "log", queueName),
+		claims: claims{nc: nc, subject: wire.Subject(namespace, "claim", queueName)},
 	}, nil
 }
 
@@ -64,10 +67,24 @@ func Stored(ctx context.Context, nc *nats.Conn, namespace string) ([]string, err
 // FrameLimit returns the size of the largest frame that the server takes.
 func (l *Log) FrameLimit() int { return int(l.nc.MaxPayload()) - headerRoom }
 
-// open finds or creates the stream. It never alters one that exists.
-func (l *Log) open(ctx context.Context) (err error) {
+// Reachable returns an error while there is no connection to NATS. It sends nothing.
+func (l *Log) Reachable() error {
 	if !l.nc.IsConnected() {
 		return errors.New("NATS cannot be reached")
+	}
+	return nil
+}
+
+// Close lets go of what the log holds on the connection.
+func (l *Log) Close() { l.claims.stop() }
+
+// open finds or creates the stream. It never alters one that exists.
+func (l *Log) open(ctx context.Context) (err error) {
+	if err := l.Reachable(); err != nil {
+		return err
+	}
+	if err := l.claims.listen(); err != nil {
+		return err
 	}
 	l.stream, err = l.js.Stream(ctx, l.name)
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
@@ -80,7 +97,7 @@ func (l *Log) open(ctx context.Context) (err error) {
 		return fmt.Errorf("opening the stream %s: %w", l.name, err)
 	}
 	if fault := l.faultOf(&l.stream.CachedInfo().Config); fault != "" {
-		return fmt.Errorf("the stream %s %s, so it could lose jobs; change that setting back", l.name, fault)
+		return fmt.Errorf("the stream %s %s, so it cannot keep a queue safely; change that setting back", l.name, fault)
 	}
 	return nil
 }
@@ -115,6 +132,16 @@ func (l *Log) faultOf(c *jetstream.StreamConfig) string {
 		return "has a max_age"
 	case c.MaxMsgsPerSubject > 0, c.Discard == jetstream.DiscardOld && (c.MaxMsgs > 0 || c.MaxBytes > 0):
 		return "has a limit that discards old messages"
+	case c.PersistMode == jetstream.AsyncPersistMode:
+		return "acknowledges messages before it has written them"
+	case c.NoAck:
+		return "has no_ack"
+	case c.DenyPurge:
+		return "denies purges"
+	case len(c.Sources) > 0:
+		return "takes messages from other streams"
+	case c.MaxMsgSize > 0 && int64(c.MaxMsgSize) < l.nc.MaxPayload():
+		return "has a max_msg_size below the server's max_payload"
 	}
 	return ""
 }

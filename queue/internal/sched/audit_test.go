@@ -1,0 +1,180 @@
+package sched
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/internal/record"
+)
+
+// A snapshot is all that the log must be able to give back.
+type snapshot struct {
+	at      int64
+	head    record.Head
+	jobs    []record.Job
+	keys    []record.Key
+	entries []record.Idempotency
+}
+
+func (s *Scheduler) snapshot(at int64) snapshot {
+	snap := snapshot{at: at, head: s.head, jobs: make([]record.Job, 0, s.jobs.Len())}
+	for j := range s.jobs.After(0) {
+		snap.jobs = append(snap.jobs, j.record())
+	}
+	for _, k := range s.keys.Values() {
+		if k.idleAt() > at {
+			snap.keys = append(snap.keys, k.record())
+		}
+	}
+	for e := range s.idempotency.bySeq.After(0) {
+		snap.entries = append(snap.entries, e.Idempotency)
+	}
+	return snap
+}
+
+func (want *snapshot) differs(restored *Scheduler) error {
+	got := restored.snapshot(want.at)
+	// A debt under a rate that the key no longer has is dropped with the key.
+	sameKey := func(a, b record.Key) bool {
+		l := restored.keyed.of(a.Name, a.Override)
+		opens := func(k record.Key) int64 { return max(want.at, k.RestUntil, paces{k.Jobs, k.Cost}.idleAt(l)) }
+		return a.Name == b.Name && a.Paused == b.Paused && a.Override == b.Override && opens(a) == opens(b)
+	}
+	if got.head != want.head || !slices.Equal(got.jobs, want.jobs) || !slices.EqualFunc(got.keys, want.keys, sameKey) ||
+		!slices.Equal(got.entries, want.entries) {
+		return fmt.Errorf("the log reads back as\n%+v, and the scheduler had\n%+v", got, *want)
+	}
+	return nil
+}
+
+func (snap *snapshot) jobRecord(seq uint64) record.Job {
+	if i, ok := slices.BinarySearchFunc(snap.jobs, seq, func(j record.Job, seq uint64) int { return cmp.Compare(j.Seq, seq) }); ok {
+		return snap.jobs[i]
+	}
+	return record.Job{}
+}
+
+// audit counts every sum and index again from the jobs and keys.
+func (s *Scheduler) audit() error {
+	return errors.Join(s.auditJobs(), s.auditKeys(), s.auditLineup(), s.auditLedger())
+}
+
+func (s *Scheduler) auditJobs() error {
+	var all tally
+	var bytes [queue.Cancelled + 1]int64
+	byKey, members, expiring := make(map[*key]tally), make(map[*tree]int), 0
+	for j := range s.jobs.After(0) {
+		own := byKey[j.key]
+		own.add(j, 1)
+		all.add(j, 1)
+		byKey[j.key] = own
+		bytes[j.State] += j.heldBytes()
+		members[s.treeOf(j)]++
+		if j.expiringAt != 0 {
+			expiring++
+		}
+		if held, _ := s.keys.Get(j.key.name); held != j.key || j.is(record.HoldsKey) != (j.key.holder == j) ||
+			j.is(record.Planned) != (s.lineup.byJob[j] != nil) || (j.expiringAt != 0) != (j.waiting() && j.mayExpire() && !j.is(record.Planned)) {
+			return fmt.Errorf("job %d is wrongly indexed: %+v", j.seq, j)
+		}
+	}
+	if all != s.tally || bytes != s.bytes || expiring != s.expiring.Len() {
+		return fmt.Errorf("the queue's sums are %+v %v, and a recount gives %+v %v", s.tally, s.bytes, all, bytes)
+	}
+	trees := []*tree{&s.scheduled, &s.active, &s.finished, &s.dead}
+	for _, k := range s.keys.Values() {
+		if trees = append(trees, &k.urgent, &k.deferrable, &k.parked); k.tally != byKey[k] {
+			return fmt.Errorf("the sums of key %q are %+v, and a recount gives %+v", k.name, k.tally, byKey[k])
+		}
+	}
+	for _, t := range trees {
+		if !s.sound(t, t.root, nil, nil) || t.len() != members[t] {
+			return fmt.Errorf("a tree of %d jobs is out of order or should hold %d", t.len(), members[t])
+		}
+	}
+	return nil
+}
+
+func (s *Scheduler) sound(t *tree, j, least, most *job) bool {
+	return j == nil || s.treeOf(j) == t && j.size == sizeOf(j.left)+1+sizeOf(j.right) &&
+		(least == nil || least.before(j)) && (most == nil || j.before(most)) &&
+		s.sound(t, j.left, least, j) && s.sound(t, j.right, j, most)
+}
+
+func (s *Scheduler) auditKeys() error {
+	var holds [holdKinds]int
+	pinned, weight := 0, 0.0
+	for _, k := range s.keys.Values() {
+		holds[k.hold]++
+		if k.pinned() {
+			pinned++
+		}
+		if k.waiting() > 0 && !k.paused {
+			weight += k.limits.weight
+		}
+		forgotten := k.hold == holdNone && k.turnsAt == 0 && k.alarmsAt == 0
+		if leaked := k.empty() && !k.pinned() && k.alarmsAt == 0; leaked || forgotten || k.hold != holdNone && k.turnsAt != 0 {
+			return fmt.Errorf("key %q is wrongly indexed: %+v", k.name, k)
+		}
+	}
+	if holds != s.holds || pinned != s.pinned || math.Abs(weight-s.weight) > 1e-6 {
+		return fmt.Errorf("the keys' sums are %v %d %v, and a recount gives %v %d %v", s.holds, s.pinned, s.weight, holds, pinned, weight)
+	}
+	return nil
+}
+
+func (s *Scheduler) auditLineup() error {
+	var last *plan
+	n, bytes, early, earlyCost := 0, int64(0), 0, int64(0)
+	for p := s.lineup.front; p != nil; last, p = p, p.next {
+		if p.prev != last || s.lineup.byJob[p.job] != p || p.deadline > s.head.PlannedUntil {
+			return fmt.Errorf("a plan is wrongly linked: %+v", p)
+		}
+		n, bytes = n+1, bytes+int64(p.job.payload.Len)
+		if p.earlyAt != 0 {
+			early, earlyCost = early+1, earlyCost+p.job.cost
+		}
+	}
+	if last != s.lineup.back || n != s.lineup.len() || bytes != s.lineup.bytes ||
+		early != s.lineup.early.Len() || earlyCost != s.lineup.earlyCost {
+		return fmt.Errorf("the lineup has %d plans of %d bytes: %+v", n, bytes, s.lineup)
+	}
+	return nil
+}
+
+func (s *Scheduler) auditLedger() error {
+	l := &s.ledger
+	homes, live := []uint64{}, int64(0)
+	for j := range s.jobs.After(0) {
+		homes, live = append(homes, j.payload.Frame, j.allNotes()[0].Frame, j.allNotes()[1].Frame), live+j.liveBytes()
+	}
+	for _, k := range s.keys.Values() {
+		if k.home != 0 {
+			homes, live = append(homes, k.home), live+keyBytes+int64(len(k.name))
+		}
+	}
+	for e := range s.idempotency.bySeq.After(0) {
+		homes, live = append(homes, e.home), live+idempotencyBytes
+	}
+	unexplained, size := slices.Clone(l.frames), int64(0)
+	for _, home := range homes {
+		if home != 0 && home < l.first {
+			return fmt.Errorf("something lives in frame %d, which is purged", home)
+		} else if home != 0 {
+			unexplained[home-l.first].residents--
+		}
+	}
+	for i, f := range unexplained {
+		if size += int64(f.size); f.residents != 0 {
+			return fmt.Errorf("frame %d counts %d residents too many", l.first+uint64(i), f.residents)
+		}
+	}
+	if size != l.size || live != l.live || len(s.idempotency.byDigest) != s.idempotency.bySeq.Len() {
+		return fmt.Errorf("the log has %d bytes, %d live, and a recount gives %d and %d", l.size, l.live, size, live)
+	}
+	return nil
+}

@@ -1,0 +1,234 @@
+package sched
+
+import (
+	"cmp"
+	"fmt"
+	"time"
+
+	"github.com/sluice/sluice/queue"
+)
+
+// Where the documentation leaves the scheduler a choice, the model leaves a
+// blank, and the trial fills it in after checking that the choice was allowed.
+const (
+	bucketOrPark queue.State = 0
+	afterBackoff int64       = -1
+)
+
+// submit returns the job that a submission makes or repeats, or its refusal.
+func (m *model) submit(sub *queue.Submission, counts func(*modelJob) bool) (seq uint64, repeats *receipt, err error) {
+	for i, r := range m.receipts {
+		if r.key == sub.Key && r.name == sub.IdempotencyKey {
+			if r.body != string(sub.Body) {
+				return 0, nil, queue.ErrIdempotencyConflict
+			}
+			return r.seq, &m.receipts[i], nil
+		}
+	}
+	j := modelJob{
+		seq: m.accepted + 1, key: sub.Key, body: string(sub.Body), cost: max(1, sub.Cost), priority: sub.Priority,
+		deferrable: m.cfg.Deferrable, state: queue.Scheduled, at: m.now + int64(sub.Delay), arrived: m.now,
+	}
+	if sub.Deferrable != nil {
+		j.deferrable = *sub.Deferrable
+	}
+	if ttl := cmp.Or(sub.TTL, m.cfg.TTL); ttl != 0 {
+		j.expires = j.at + int64(ttl)
+	}
+	if sub.Delay == 0 {
+		if j.state = m.place(&j); m.behindParked(&j, counts) {
+			j.state = queue.Parked
+		}
+	}
+	if err := m.refusal(&j); err != nil {
+		return 0, nil, err
+	}
+	m.accepted++
+	m.jobs = append(m.jobs, j)
+	if sub.IdempotencyKey != "" {
+		m.receipts = append(m.receipts, receipt{key: j.key, name: sub.IdempotencyKey, body: j.body, seq: j.seq, at: m.now})
+	}
+	return j.seq, nil, nil
+}
+
+func (m *model) refusal(j *modelJob) error {
+	all, own := m.census(nil), m.census(&j.key)
+	allMay, ownMay := m.queueBounds(), m.keyBounds(j.key)
+	turnedAway := j.state == queue.Parked && !j.deferrable
+	switch {
+	case j.cost > m.maxCost(j.key):
+		return queue.ErrCostExceedsLimit
+	case turnedAway && own.Queued >= ownMay.capacity:
+		return queue.ErrKeyFull
+	case turnedAway:
+		return queue.ErrQueueFull
+	case j.state != queue.Queued && (all.park >= allMay.park || own.park >= ownMay.park):
+		return queue.ErrParkFull
+	case all.bytes+j.size() > allMay.bytes, own.bytes > 0 && own.bytes+j.size() > ownMay.bytes:
+		return queue.ErrStorageFull
+	}
+	return nil
+}
+
+// advance lets leases lapse and scheduled jobs come due.
+func (m *model) advance(now int64) {
+	m.now = now
+	for i := range m.jobs {
+		switch j := &m.jobs[i]; {
+		case j.at > now:
+		case j.state == queue.Scheduled:
+			j.state, j.since = bucketOrPark, now
+		case j.state == queue.Active:
+			if j.failure = "the lease lapsed"; j.unsure {
+				j.spared++
+			}
+			m.again(j, 0)
+		}
+	}
+}
+
+// again makes a job that was active wait, unless its attempts are used up.
+func (m *model) again(j *modelJob, after time.Duration) {
+	switch j.unsure = false; {
+	case j.attempt-j.spared >= m.cfg.Retry.Attempts:
+		m.end(j, queue.Dead)
+	case after > 0:
+		j.state, j.at = queue.Scheduled, m.now+int64(after)
+	default:
+		j.state, j.at, j.since = bucketOrPark, m.now, m.now
+	}
+}
+
+func (m *model) end(j *modelJob, state queue.State) {
+	j.state, j.at, j.holdsKey, j.unsure = state, m.now, false, false
+}
+
+func (m *model) lease(j *modelJob, number uint32, until int64) {
+	j.state, j.at, j.lease, j.holdsKey = queue.Active, until, number, m.ordered()
+	j.attempt++
+}
+
+func (m *model) settle(seq uint64, lease uint32, st *queue.Settlement) error {
+	j := m.job(seq)
+	switch {
+	case j == nil || j.lease != lease:
+		return queue.ErrLeaseLost
+	case j.state == queue.Done && st.Outcome == queue.OutcomeDone, j.state == queue.Dead && st.Outcome == queue.OutcomeFail:
+		return nil
+	case j.state != queue.Active:
+		return queue.ErrLeaseLost
+	case len(st.Result) > int(m.cfg.MaxBody):
+		return queue.ErrBodyTooLarge
+	case len(st.Result) > 0 && st.Outcome != queue.OutcomeDone && m.census(nil).bytes+len(st.Result) > 2*int(m.cfg.MaxBytes):
+		return queue.ErrStorageFull
+	}
+	if st.Result != nil {
+		j.result = string(st.Result)
+	}
+	j.failure, j.unsure = cmp.Or(st.Error, j.failure), false
+	switch st.Outcome {
+	case queue.OutcomeDone:
+		m.end(j, queue.Done)
+	case queue.OutcomeFail:
+		m.end(j, queue.Dead)
+	case queue.OutcomeRetry:
+		if m.again(j, cmp.Or(st.After, m.cfg.Retry.Backoff)); j.state == queue.Scheduled && st.After == 0 {
+			j.at = afterBackoff
+		}
+	case queue.OutcomeThrottled:
+		c := m.keys[j.key]
+		c.restUntil = max(c.restUntil, m.now+int64(cmp.Or(st.After, m.cfg.Retry.Backoff)))
+		m.keys[j.key] = c
+		j.attempt--
+		m.again(j, 0)
+	case queue.OutcomeRelease:
+		j.attempt--
+		m.again(j, st.After)
+	case queue.OutcomeExtend:
+		j.at = m.now + int64(cmp.Or(st.After, m.cfg.Lease))
+	}
+	return nil
+}
+
+// backoff returns the range of the wait before j's next try.
+func (m *model) backoff(j *modelJob) (least, most time.Duration) {
+	doubled := min(m.cfg.Retry.Backoff<<(j.attempt-j.spared-1), m.cfg.Retry.MaxBackoff)
+	return doubled * 3 / 4, min(doubled*5/4, m.cfg.Retry.MaxBackoff)
+}
+
+func (m *model) cancel(seq uint64) error {
+	switch j := m.job(seq); {
+	case j == nil:
+		return queue.ErrUnknownJob
+	case j.state == queue.Active:
+		return queue.ErrJobActive
+	case j.state == queue.Done, j.state == queue.Expired:
+		return queue.ErrJobEnded
+	case j.state != queue.Cancelled:
+		m.end(j, queue.Cancelled)
+	}
+	return nil
+}
+
+func (m *model) replay(seq uint64) bool {
+	j := m.job(seq)
+	if j == nil || j.state != queue.Dead {
+		return false
+	}
+	j.attempt, j.spared, j.expires = 0, 0, 0
+	m.again(j, 0)
+	return true
+}
+
+func (m *model) control(t queue.Target, change func(*controls)) {
+	if t.Key == nil {
+		change(&m.queue)
+		return
+	}
+	c := m.keys[*t.Key]
+	change(&c)
+	m.keys[*t.Key] = c
+}
+
+// mayLeave says why j must not be handed over now. The order of jobs is fixed
+// up to horizon beforehand, and a job whose turn came in time may start up to
+// grace after its TTL.
+func (m *model) mayLeave(j *modelJob, horizon, grace time.Duration) error {
+	own := m.census(&j.key)
+	switch {
+	case !j.waits():
+		return fmt.Errorf("it is %v", j.state)
+	case m.queue.paused || m.keys[j.key].paused:
+		return fmt.Errorf("the queue or the key %q is paused", j.key)
+	case m.keys[j.key].restUntil > m.now:
+		return fmt.Errorf("the key %q is resting", j.key)
+	case j.attempt == 0 && j.expires != 0 && m.now > j.expires+int64(grace):
+		return fmt.Errorf("its TTL passed %v ago", time.Duration(m.now-j.expires))
+	case m.census(nil).Active >= m.cfg.MaxInFlight || own.Active >= m.keyBounds(j.key).inFlight:
+		return fmt.Errorf("max_in_flight is reached, with %d of its key", own.Active)
+	}
+	for _, o := range m.jobs {
+		if o.key != j.key || o.seq == j.seq {
+			continue
+		}
+		if o.holdsKey {
+			return fmt.Errorf("job %d holds the key", o.seq)
+		}
+		if !o.waits() || j.holdsKey || o.since+int64(horizon) > m.now {
+			continue
+		}
+		inLine := !m.hadParked(j.key, horizon)
+		if o.priority > j.priority && inLine && o.arrived+int64(horizon) <= m.now {
+			return fmt.Errorf("job %d has a higher priority", o.seq)
+		}
+		if o.priority == j.priority && o.seq < j.seq && (inLine || m.ordered() || o.deferrable && j.deferrable) {
+			return fmt.Errorf("job %d arrived before it", o.seq)
+		}
+	}
+	return nil
+}
+
+// hadParked reports whether a turn may lately have been kept for the key's parked work.
+func (m *model) hadParked(key string, within time.Duration) bool {
+	return m.keys[key].parkedAt+int64(within) > m.now
+}
