@@ -1,5 +1,3 @@
-// Package algorithms holds the arithmetic of rates. It has no clock and does
-// no I/O.
 package algorithms
 
 import (
@@ -21,15 +19,22 @@ type Rate struct {
 // maxCount is the largest whole number that JSON and Lua both hold exactly.
 const maxCount = 1<<53 - 1
 
-var ratePattern = regexp.MustCompile(`^(\d*)(?:\.(\d{1,9}))?(?:\s*/\s*|\s+per\s+)(\S.*)$`)
+var (
+	ratePattern = regexp.MustCompile(`^(\d+(?:_\d+)*)?(?:\.(\d{1,9}))?(?:\s*/\s*|\s+per\s+)(\S.*)$`)
+	// dottedThousands is ten to some writers and ten thousand to others.
+	dottedThousands = regexp.MustCompile(`^[1-9]\d{0,2}\.000$`)
+)
 
-// ParseRate reads a rate such as "50/s", "5/10s", "0.5/s" or "100 per minute",
-// in any letter case. A fraction becomes a whole number over a longer period:
-// "0.5/s" is 1 in 2 seconds.
+// ParseRate reads a rate such as "50/s", "5/10s", "0.5/s", "10_000/h" or
+// "100 per minute", in any letter case. A fraction becomes a whole number over a
+// longer period: "0.5/s" is 1 in 2 seconds. "10.000/s" is refused as ambiguous.
 func ParseRate(text string) (Rate, error) {
 	parts := ratePattern.FindStringSubmatch(strings.ToLower(strings.TrimSpace(text)))
 	if parts == nil || parts[1]+parts[2] == "" {
 		return Rate{}, fmt.Errorf("%.40q is not a rate: write a number and a period, such as 50/s, 100/min or 5/10s", text)
+	}
+	if dottedThousands.MatchString(parts[1] + "." + parts[2]) {
+		return Rate{}, fmt.Errorf("%.40q can be read two ways: write the number as %s or %[2]s000", text, parts[1])
 	}
 	period, ok := units.Unit(parts[3])
 	if !ok {
@@ -41,7 +46,7 @@ func ParseRate(text string) (Rate, error) {
 	if period < time.Millisecond {
 		return Rate{}, fmt.Errorf("%.40q has a period shorter than 1ms", text)
 	}
-	n, err := strconv.ParseInt(parts[1]+parts[2], 10, 64)
+	n, err := strconv.ParseInt(strings.ReplaceAll(parts[1], "_", "")+parts[2], 10, 64)
 	if err != nil || n > maxCount {
 		return Rate{}, fmt.Errorf("%.40q has a number larger than %d", text, maxCount)
 	}

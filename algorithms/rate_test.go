@@ -27,6 +27,10 @@ func TestParseRateAndString(t *testing.T) {
 		{".25/s", Rate{1, 4 * time.Second}, "1/4s"},
 		{"2.50/min", Rate{5, 2 * time.Minute}, "5/2m"},
 		{"2.0/s", Rate{2, time.Second}, "2/s"},
+		{"10_000/s", Rate{10_000, time.Second}, "10000/s"},
+		{"1_000.5/s", Rate{2001, 2 * time.Second}, "2001/2s"},
+		{"1000.000/s", Rate{1000, time.Second}, "1000/s"},
+		{"0.125/s", Rate{1, 8 * time.Second}, "1/8s"},
 		{"0/min", Rate{0, time.Minute}, "0/min"},
 		{"0.0/s", Rate{0, time.Second}, "0/s"},
 		{"9007199254740991/s", Rate{1<<53 - 1, time.Second}, "9007199254740991/s"},
@@ -50,7 +54,9 @@ func TestParseRateRefuses(t *testing.T) {
 	)
 	for text, want := range map[string]string{
 		"": shape, "50": shape, "/s": shape, "50/": shape, "-1/s": shape, "1,5/s": shape,
-		"5/10": period, "5/month": period, "5/-1s": period, "5/s/s": period,
+		"_1/s": shape, "1_/s": shape, "1__0/s": shape, "1.000.000/s": shape,
+		"10.000/s": " can be read two ways: write the number as 10 or 10000",
+		"5/10":     period, "5/month": period, "5/-1s": period, "5/s/s": period,
 		"5/0s": short, "5/us": short,
 		"9007199254740992/s": " has a number larger than 9007199254740991",
 		"0.0001/day":         " has too fine a fraction: write a whole number over a longer period",

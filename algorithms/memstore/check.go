@@ -1,0 +1,153 @@
+package memstore
+
+import (
+	"context"
+	"math/bits"
+	"sync"
+
+	"github.com/sluice/sluice/algorithms"
+	"github.com/sluice/sluice/algorithms/internal/call"
+	"github.com/sluice/sluice/algorithms/internal/meter"
+)
+
+// Check implements [algorithms.Store].
+func (s *Store) Check(_ context.Context, checks []algorithms.Check) (bool, error) {
+	if len(checks) == 1 && !s.closed.Load() {
+		if allowed, done := s.checkKnown(&checks[0]); done {
+			return allowed, nil
+		}
+	}
+	w := workspaces.Get().(*workspace)
+	defer workspaces.Put(w)
+	if err := w.Make(checks); err != nil {
+		return false, err
+	}
+	if s.closed.Load() {
+		return false, errClosed
+	}
+	allowed, fits := s.decide(w)
+	if !fits && s.makeRoom() {
+		allowed, fits = s.decide(w)
+	}
+	if !fits {
+		return false, s.errFull
+	}
+	w.Report(checks)
+	return allowed, nil
+}
+
+// checkKnown is the short way for the usual call: one valid check, with no pool,
+// of a counter that exists. It leaves any other undone.
+func (s *Store) checkKnown(c *algorithms.Check) (allowed, done bool) {
+	if c.Limit == nil || c.Pool != nil {
+		return false, false
+	}
+	rule := call.Rule(c.Limit)
+	if c.Cost < 0 || c.Cost > rule.Soft {
+		return false, false
+	}
+	var steps [1]meter.Step
+	step := &steps[0]
+	step.Rule, step.Cost = rule, c.Cost
+
+	k := s.id(c.Name, c.Key, rule.Kind.Family())
+	shard := &s.shards[k.shard()]
+	shard.Lock()
+	e := shard.find(k)
+	if e == nil {
+		shard.Unlock()
+		return false, false
+	}
+	step.State = e.state
+	allowed = meter.Decide(steps[:], s.now())
+	shard.update(e, step)
+	shard.Unlock()
+
+	(*meter.Result)(&c.Result).Fill(step, c.Cost)
+	return allowed, true
+}
+
+// update stores a decided step. Even a denial may put the expiry off, because
+// the limit may have been made slower since the last spend.
+func (t *table) update(e *entry, step *meter.Step) {
+	e.state = step.State
+	if step.Cost > 0 && step.Rule.N > 0 {
+		e.expiry = step.Expiry()
+		t.soonest = min(t.soonest, e.expiry)
+	}
+}
+
+// A workspace is the memory that one call needs.
+type workspace struct {
+	call.Plan
+	places []place // one for each step
+}
+
+type place struct {
+	id       id
+	entry    *entry // nil if the counter is new
+	reserved bool   // there is room to add it
+}
+
+var workspaces = sync.Pool{New: func() any { return new(workspace) }}
+
+// decide runs a plan under the locks of all its shards, unless its new counters do not fit.
+func (s *Store) decide(w *workspace) (allowed, fits bool) {
+	var shards uint64
+	w.places = w.places[:0]
+	for _, c := range w.Counters {
+		k := s.id(c.Name, c.Key, c.Family)
+		w.places = append(w.places, place{id: k})
+		shards |= 1 << k.shard()
+	}
+	// Every call locks in rising order, so none can deadlock.
+	for rest := shards; rest != 0; rest &= rest - 1 {
+		s.shards[bits.TrailingZeros64(rest)].Lock()
+	}
+	if fits = s.load(w); fits {
+		allowed = meter.Decide(w.Steps, s.now())
+	}
+	for i, p := range w.places {
+		step, shard := &w.Steps[i], &s.shards[p.id.shard()]
+		switch {
+		case fits && p.entry != nil:
+			shard.update(p.entry, step)
+		case fits && p.reserved && step.State != meter.State{}:
+			shard.insert(entry{p.id, step.Expiry(), step.State})
+		case p.reserved:
+			s.keys.Add(-1)
+		}
+	}
+	for rest := shards; rest != 0; rest &= rest - 1 {
+		s.shards[bits.TrailingZeros64(rest)].Unlock()
+	}
+	return allowed, fits
+}
+
+// load gives each step its state, and reserves room for the new ones that may
+// be written. Shadows come last, so that they cannot take an enforced limit's.
+func (s *Store) load(w *workspace) (fits bool) {
+	for _, shadows := range [...]bool{false, true} {
+		for i := range w.places {
+			p, step := &w.places[i], &w.Steps[i]
+			if step.Rule.Shadow != shadows {
+				continue
+			}
+			if p.entry = s.shards[p.id.shard()].find(p.id); p.entry != nil {
+				step.State = p.entry.state
+				continue
+			}
+			step.State = meter.State{}
+			if step.Cost == 0 || step.Rule.N == 0 {
+				continue
+			}
+			if p.reserved = s.keys.Add(1) <= s.maxKeys; !p.reserved {
+				s.keys.Add(-1)
+				if !shadows {
+					return false
+				}
+			}
+		}
+	}
+	return true
+}
