@@ -1,0 +1,124 @@
+package queues
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"net/http"
+	"regexp"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/sluice/sluice/internal/sluicetest"
+	"github.com/sluice/sluice/internal/wire"
+	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/workers"
+)
+
+const (
+	queueName   = "bench"
+	bodyBytes   = 256
+	numberBytes = 10
+	producers   = 4
+)
+
+func TestMain(m *testing.M) { sluicetest.Main(m) }
+
+// serve starts a node with one queue, whose fields are given in YAML's flow style.
+func serve(b *testing.B, fields string, env ...string) *sluicetest.Node {
+	b.Helper()
+	b.ReportMetric(0, "ns/op") // hides it
+	return sluicetest.Start(b, fmt.Sprintf("queues:\n  %s: {%s}\n", queueName, fields), env...)
+}
+
+// A transport connects a client to a node.
+type transport func(*testing.B, *sluicetest.Node) *workers.Client
+
+func overHTTP(b *testing.B, node *sluicetest.Node) *workers.Client {
+	b.Helper()
+	client, err := workers.NewHTTP(node.URL, nil)
+	must(b, err)
+	return client
+}
+
+func overNATS(b *testing.B, node *sluicetest.Node) *workers.Client {
+	b.Helper()
+	conn, err := nats.Connect(node.NATSURL)
+	must(b, err)
+	b.Cleanup(conn.Close)
+	client, err := workers.NewNATS(conn, "")
+	must(b, err)
+	return client
+}
+
+var filler = bytes.Repeat([]byte("x"), bodyBytes-numberBytes)
+
+// bodyOf returns the body of the job with the given number.
+func bodyOf(number int) []byte {
+	return append(fmt.Appendf(make([]byte, 0, bodyBytes), "%0*d", numberBytes, number), filler...)
+}
+
+// numberOf is the inverse of bodyOf, and returns -1 for any other body.
+func numberOf(body []byte) int {
+	digits, whole := bytes.CutSuffix(body, filler)
+	number, err := strconv.Atoi(string(digits))
+	if !whole || len(digits) != numberBytes || err != nil {
+		return -1
+	}
+	return number
+}
+
+// fill submits the jobs numbered from 0 in full batches, and fails unless all are accepted.
+func fill(b *testing.B, client *workers.Client, jobs int, keyOf func(number int) string) {
+	b.Helper()
+	group, ctx := errgroup.WithContext(b.Context())
+	group.SetLimit(producers)
+	for first := 0; first < jobs && ctx.Err() == nil; first += wire.MaxBatch {
+		group.Go(func() error {
+			batch := make([]queue.Submission, min(wire.MaxBatch, jobs-first))
+			for i := range batch {
+				batch[i].Body, batch[i].Key = bodyOf(first+i), keyOf(first+i)
+			}
+			admissions, _ := client.SubmitBatch(ctx, queueName, batch) // the error is in the admissions too
+			for i := range admissions {
+				if err := admissions[i].Err; err != nil {
+					return fmt.Errorf("submitting job %d: %w", first+i, err)
+				}
+			}
+			return nil
+		})
+	}
+	must(b, group.Wait())
+}
+
+// sample returns the value of the first series on /metrics that has the name, and the label if one is given.
+func sample(b *testing.B, node *sluicetest.Node, name, label string) float64 {
+	b.Helper()
+	response, err := http.Get(node.URL + "/metrics")
+	must(b, err)
+	defer response.Body.Close()
+	text, err := io.ReadAll(response.Body)
+	must(b, err)
+	found := regexp.MustCompile(`(?m)^` + name + `\b\S*` + label + `\S* (\S+)$`).FindSubmatch(text)
+	if found == nil {
+		b.Fatalf("/metrics has no %s %s", name, label)
+	}
+	value, err := strconv.ParseFloat(string(found[1]), 64)
+	must(b, err)
+	return value
+}
+
+func reportMS(b *testing.B, d time.Duration, name string) {
+	b.ReportMetric(float64(d)/float64(time.Millisecond), name+"-ms")
+}
+
+func must(b *testing.B, err error) {
+	b.Helper()
+	if err != nil {
+		b.Fatal(err)
+	}
+}
