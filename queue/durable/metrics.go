@@ -20,7 +20,7 @@ type metrics struct {
 
 	jobs, up, paused, rate, costRate, bytes, logBytes     *prometheus.Desc
 	accepted, duplicates, released, releasedCost, settled *prometheus.Desc
-	lapsed, ended, forgotten                              *prometheus.Desc
+	lapsed, ended, forgotten, pulls                       *prometheus.Desc
 }
 
 func newMetrics(q *Queue, registry prometheus.Registerer) (*metrics, error) {
@@ -46,6 +46,7 @@ func newMetrics(q *Queue, registry prometheus.Registerer) (*metrics, error) {
 		costRate:     desc("queue_cost_rate", "The cost rate in force, in units a second; 0 if there is none."),
 		bytes:        desc("queue_bytes", "Bytes held against max_bytes."),
 		logBytes:     desc("log_bytes", "The size of the queue's stream."),
+		pulls:        desc("queue_waiting_pulls", "Pulls that are waiting for a job."),
 		accepted:     desc("jobs_accepted_total", "Jobs accepted."),
 		duplicates:   desc("jobs_duplicate_total", "Submissions that repeated an idempotency key."),
 		released:     desc("jobs_released_total", "Jobs handed to a consumer, retries included."),
@@ -72,7 +73,7 @@ func (m *metrics) Describe(out chan<- *prometheus.Desc) {
 	m.refusals.Describe(out)
 	for _, desc := range []*prometheus.Desc{
 		m.waits.Desc(), m.appends.Desc(), m.jobs, m.up, m.paused, m.rate, m.costRate, m.bytes, m.logBytes,
-		m.accepted, m.duplicates, m.released, m.releasedCost, m.settled, m.lapsed, m.ended, m.forgotten,
+		m.accepted, m.duplicates, m.released, m.releasedCost, m.settled, m.lapsed, m.ended, m.forgotten, m.pulls,
 	} {
 		out <- desc
 	}
@@ -85,8 +86,12 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 	m.collectStatus(out)
 
 	m.q.mu.Lock()
-	c := m.q.counters
+	c, pulls := m.q.counters, 0
+	if m.q.term != nil {
+		pulls = m.q.term.pullers.Len()
+	}
 	m.q.mu.Unlock()
+	out <- prometheus.MustNewConstMetric(m.pulls, prometheus.GaugeValue, float64(pulls))
 	count := func(desc *prometheus.Desc, n uint64, by ...string) {
 		out <- prometheus.MustNewConstMetric(desc, prometheus.CounterValue, float64(n), by...)
 	}
