@@ -55,7 +55,9 @@ func dial(servers, name string, logger *slog.Logger, more ...nats.Option) (*link
 			l.up.Store(false)
 			onFailure(conn, err)
 		}),
-		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { logger.Warn("NATS reports an error", "cause", err) }),
+		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
+			logger.Warn("NATS reports an error", "cause", err)
+		}),
 	}, more...)...)
 	return l, err
 }

@@ -22,6 +22,8 @@ import (
 // Patience is how long anything is waited for on a busy machine.
 const Patience = 60 * time.Second
 
+const retryEvery = 5 * time.Millisecond
+
 var binary string
 
 // Main builds the binary, runs the package's tests and exits. Call it from TestMain.
@@ -201,7 +203,7 @@ func (n *Node) Await(what string, done func() bool) {
 	n.t.Helper()
 	for deadline := time.After(Patience); !done(); {
 		select {
-		case <-time.After(5 * time.Millisecond):
+		case <-time.After(retryEvery):
 		case <-deadline:
 			n.t.Fatalf("waited %v for %s", Patience, what)
 		case <-n.exited:
