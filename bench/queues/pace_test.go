@@ -16,6 +16,8 @@ import (
 const (
 	paceConcurrency = 256
 	addedToAppends  = 20 * time.Millisecond
+	// logConnection is the name that a node gives NATS for the connection to its streams.
+	logConnection = "sluice streams"
 )
 
 var span = flag.Duration("span", 5*time.Second, "how long the backlog of each pace benchmark lasts at its rate")
@@ -27,19 +29,24 @@ func BenchmarkPace(b *testing.B) {
 		b.Run(fmt.Sprint("rate=", rate), func(b *testing.B) {
 			b.Run("http", func(b *testing.B) { drainAt(b, rate, overHTTP) })
 			b.Run("nats", func(b *testing.B) { drainAt(b, rate, overNATS) })
-			b.Run("slow-log", func(b *testing.B) { drainAt(b, rate, overHTTP, "SLUICE_NATS_URL="+distantNATS(b)) })
+			b.Run("http-slow-log", func(b *testing.B) { drainSlowly(b, rate, overHTTP) })
+			b.Run("nats-slow-log", func(b *testing.B) { drainSlowly(b, rate, overNATS) })
 		})
 	}
 }
 
-// distantNATS returns the URL of a server that syncs every write, behind a delay.
-func distantNATS(b *testing.B) string {
-	b.Helper()
+// drainSlowly uses an external NATS that syncs every write. Only the connection
+// that carries the node's appends and reads is delayed, not those of requests.
+func drainSlowly(b *testing.B, rate int, connect transport) {
 	external := natstest.Start(b, func(o *server.Options) { o.SyncAlways = true })
-	return "nats://" + lag.Proxy(b, strings.TrimPrefix(external.URL(), "nats://"), addedToAppends)
+	proxy := lag.Proxy(b, strings.TrimPrefix(external.URL(), "nats://"), logConnection, addedToAppends)
+	if took := drainAt(b, rate, connect, "SLUICE_NATS_URL=nats://"+proxy); took < addedToAppends {
+		b.Fatalf("an append took %v, so it missed the delay of %v", took, addedToAppends)
+	}
 }
 
-func drainAt(b *testing.B, rate int, connect transport, env ...string) {
+// drainAt returns the mean time of an append during the drain.
+func drainAt(b *testing.B, rate int, connect transport, env ...string) time.Duration {
 	jobs := int(float64(rate)*span.Seconds()) + 1
 	node := serve(b, fmt.Sprintf("rate: %d/s, capacity: %d", rate, jobs), env...)
 	client := connect(b, node)
@@ -58,5 +65,7 @@ func drainAt(b *testing.B, rate int, connect transport, env ...string) {
 	b.ReportMetric(100*verdict.Share, "%-of-rate")
 	reportMS(b, verdict.Slack, "slack")
 	b.ReportMetric(float64(verdict.Breaches), "breaches")
-	b.ReportMetric(1000*(seconds-secondsBefore)/(count-countBefore), "append-ms")
+	took := time.Duration((seconds - secondsBefore) / (count - countBefore) * float64(time.Second))
+	reportMS(b, took, "append")
+	return took
 }

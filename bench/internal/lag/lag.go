@@ -6,6 +6,7 @@ import (
 	"context"
 	"net"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 )
@@ -16,9 +17,10 @@ const (
 	chunksInFlight = 1024
 )
 
-// Proxy returns an address that leads to target with roundTrip added, half in
-// each direction. Bytes are delayed, not throttled. It closes when the test ends.
-func Proxy(t testing.TB, target string, roundTrip time.Duration) string {
+// Proxy returns an address that leads to target. It adds roundTrip, half in each
+// direction, to the connections whose client has marker in its first write.
+// Bytes are delayed, not throttled. It closes when the test ends.
+func Proxy(t testing.TB, target, marker string, roundTrip time.Duration) string {
 	t.Helper()
 	ctx, cancel := context.WithCancel(context.WithoutCancel(t.Context()))
 	var tasks sync.WaitGroup
@@ -37,14 +39,14 @@ func Proxy(t testing.TB, target string, roundTrip time.Duration) string {
 			if err != nil {
 				return
 			}
-			tasks.Go(func() { join(ctx, client, target, roundTrip/2) })
+			tasks.Go(func() { join(ctx, client, target, marker, roundTrip/2) })
 		}
 	})
 	return listener.Addr().String()
 }
 
 // join relays both ways until ctx or either side ends.
-func join(ctx context.Context, client net.Conn, target string, delay time.Duration) {
+func join(ctx context.Context, client net.Conn, target, marker string, delay time.Duration) {
 	ctx, hangUp := context.WithCancel(ctx)
 	defer hangUp()
 	context.AfterFunc(ctx, func() { _ = client.Close() })
@@ -53,9 +55,20 @@ func join(ctx context.Context, client net.Conn, target string, delay time.Durati
 		return
 	}
 	context.AfterFunc(ctx, func() { _ = server.Close() })
+	var added atomic.Int64
+	var first sync.Once
+	back := func([]byte) time.Duration { return time.Duration(added.Load()) }
+	forth := func(data []byte) time.Duration {
+		first.Do(func() {
+			if bytes.Contains(data, []byte(marker)) {
+				added.Store(int64(delay))
+			}
+		})
+		return back(data)
+	}
 	var ways sync.WaitGroup
-	ways.Go(func() { relay(server, client, delay, hangUp) })
-	ways.Go(func() { relay(client, server, delay, hangUp) })
+	ways.Go(func() { relay(server, client, forth, hangUp) })
+	ways.Go(func() { relay(client, server, back, hangUp) })
 	ways.Wait()
 }
 
@@ -64,7 +77,7 @@ type chunk struct {
 	due  time.Time
 }
 
-func relay(to, from net.Conn, delay time.Duration, hangUp func()) {
+func relay(to, from net.Conn, delayOf func([]byte) time.Duration, hangUp func()) {
 	defer hangUp()
 	line := make(chan chunk, chunksInFlight)
 	go func() {
@@ -75,7 +88,7 @@ func relay(to, from net.Conn, delay time.Duration, hangUp func()) {
 			if err != nil {
 				return
 			}
-			line <- chunk{bytes.Clone(buffer[:n]), time.Now().Add(delay)}
+			line <- chunk{bytes.Clone(buffer[:n]), time.Now().Add(delayOf(buffer[:n]))}
 		}
 	}()
 	for c := range line {
