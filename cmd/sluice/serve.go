@@ -40,6 +40,7 @@ func newServe() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			boundGarbage()
 			return shaper.Serve(cmd.Context(), settings, slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil)))
 		}),
 	}
