@@ -5,6 +5,7 @@ package natstest
 import (
 	"context"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"slices"
 	"strings"
@@ -83,16 +84,19 @@ func start(t testing.TB, size int, changes []func(*server.Options)) *Cluster {
 }
 
 // freePorts picks ports ahead, since routes name them and a restart reuses them.
-func freePorts(t testing.TB, n int) []int {
+// They are below those that the system hands out, one of which any program's
+// next connection could take while the server is not listening.
+func freePorts(t testing.TB, n int) (ports []int) {
 	t.Helper()
-	ports := make([]int, n)
-	for i := range ports {
-		l, err := new(net.ListenConfig).Listen(context.Background(), "tcp", host+":0")
-		if err != nil {
+	for tries := 1; len(ports) < n; tries++ {
+		port := 12_000 + rand.IntN(20_000)
+		l, err := new(net.ListenConfig).Listen(context.Background(), "tcp", fmt.Sprint(host, ":", port))
+		if err == nil {
+			defer l.Close()
+			ports = append(ports, port)
+		} else if tries > 100 {
 			t.Fatal(err)
 		}
-		defer l.Close()
-		ports[i] = l.Addr().(*net.TCPAddr).Port
 	}
 	return ports
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/sluice/sluice/internal/units"
@@ -15,6 +16,14 @@ import (
 
 // ErrNotFound is the stream leader's word that it has no such frame.
 var ErrNotFound = errors.New("no such frame")
+
+var errSilent = errors.New("NATS does not answer")
+
+// How long a replay waits for the next frame from its first consumer, and at most from any.
+const (
+	firstPatience = 500 * time.Millisecond
+	lastPatience  = 8 * time.Second
+)
 
 // Read returns one frame.
 func (l *Log) Read(ctx context.Context, seq uint64) (record.Frame, error) {
@@ -66,29 +75,58 @@ func (l *Log) Replay(ctx context.Context, visit func(record.Frame) error) (last 
 	if _, err := l.Read(ctx, state.LastSeq); errors.Is(err, ErrNotFound) {
 		return 0, record.Missing(state.LastSeq)
 	}
-	consumer, err := l.stream.OrderedConsumer(ctx, jetstream.OrderedConsumerConfig{InactiveThreshold: 10 * time.Second, MaxResetAttempts: 1})
+	// In a cluster a new consumer may be announced before the routes to and from it
+	// are known. Its first pull is then lost, and nats.go does not repeat that for
+	// ten seconds. So a silent consumer is replaced, each time with more patience.
+	next := state.FirstSeq
+	for patience := firstPatience; ; {
+		from := next
+		if next, err = l.replayFrom(ctx, from, state.LastSeq, patience, visit); err == nil {
+			return next - 1, nil
+		}
+		if !errors.Is(err, errSilent) || next == from && patience == lastPatience {
+			return 0, err
+		}
+		patience = min(2*patience, lastPatience)
+	}
+}
+
+// replayFrom visits the frames from next to last through one consumer, and
+// returns the first that it did not reach.
+func (l *Log) replayFrom(ctx context.Context, next, last uint64, patience time.Duration, visit func(record.Frame) error) (uint64, error) {
+	failed := func(err error) (uint64, error) {
+		if ctx.Err() == nil && (errors.Is(err, nats.ErrTimeout) || errors.Is(err, context.DeadlineExceeded)) {
+			err = errSilent
+		}
+		return next, fmt.Errorf("reading the stream %s at frame %d: %w", l.name, next, err)
+	}
+	// The start is named, as the consumer may land on a replica that has yet to apply a purge.
+	consumer, err := l.stream.OrderedConsumer(ctx, jetstream.OrderedConsumerConfig{
+		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: next,
+		InactiveThreshold: 10 * time.Second, MaxResetAttempts: 1,
+	})
 	if err != nil {
-		return 0, fmt.Errorf("reading the stream %s: %w", l.name, err)
+		return failed(err)
 	}
 	messages, err := consumer.Messages(jetstream.PullMaxBytes(max(8*units.MiB, 4*int(l.nc.MaxPayload()))))
 	if err != nil {
-		return 0, fmt.Errorf("reading the stream %s: %w", l.name, err)
+		return failed(err)
 	}
 	defer messages.Stop()
 	defer context.AfterFunc(ctx, messages.Stop)()
-	for last < state.LastSeq {
-		msg, err := messages.Next(jetstream.NextMaxWait(3 * requestTimeout))
+	for next <= last {
+		msg, err := messages.Next(jetstream.NextMaxWait(patience))
 		if err != nil {
-			return 0, fmt.Errorf("reading the stream %s after frame %d: %w", l.name, last, err)
+			return failed(err)
 		}
 		meta, err := msg.Metadata()
 		if err != nil {
-			return 0, err
+			return failed(err)
 		}
-		last = meta.Sequence.Stream
-		if err := visit(record.Frame{Seq: last, Data: msg.Data()}); err != nil {
-			return 0, err
+		if err := visit(record.Frame{Seq: meta.Sequence.Stream, Data: msg.Data()}); err != nil {
+			return next, err
 		}
+		next = meta.Sequence.Stream + 1
 	}
-	return last, nil
+	return next, nil
 }

@@ -71,7 +71,7 @@ func (o *owner) write(n, size int) (frames []record.Frame) {
 	o.t.Helper()
 	for range n {
 		f := o.frame(size)
-		must(o.t, o.Append(o.t.Context(), f))
+		must(o.t, o.settle(f))
 		frames = append(frames, f)
 	}
 	return frames
@@ -87,6 +87,7 @@ func (o *owner) found(want []record.Frame) {
 func TestOnRealServers(t *testing.T) {
 	for name, replicas := range map[string]int{"one": 1, "three": 3} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			start := natstest.Start
 			if replicas == 3 {
 				start = natstest.StartCluster
@@ -147,10 +148,10 @@ func testTamperingIsNoticed(t *testing.T, nc *nats.Conn) {
 	_, err := o.js.Publish(t.Context(), o.subject, []byte("a stranger's"))
 	must(t, err)
 	next := o.frame(10)
-	is(t, o.Append(t.Context(), next), ErrDiverged)
+	is(t, o.settle(next), ErrDiverged)
 
 	must(t, o.stream.Purge(t.Context()))
-	is(t, o.Append(t.Context(), next), ErrDiverged)
+	is(t, o.settle(next), ErrDiverged)
 	_, err = o.Replay(t.Context(), func(record.Frame) error { return nil })
 	if _, unreadable := errors.AsType[*record.UnreadableError](err); !unreadable {
 		t.Fatalf("an emptied stream was read with the error %v", err)
