@@ -20,6 +20,7 @@ func (r *rig) logIsUnder(limit int) {
 }
 
 func TestTheLogIsGivenBackAfterADrain(t *testing.T) {
+	t.Parallel()
 	eitherStop(t, paced("1000/s"), func(t *testing.T, r *rig, stop func()) {
 		r.fill(2_000, bulky)
 		r.drain(2_000, queue.OutcomeDone)
@@ -36,6 +37,7 @@ func TestTheLogIsGivenBackAfterADrain(t *testing.T) {
 }
 
 func TestWhatLivesLongDoesNotPinTheLog(t *testing.T) {
+	t.Parallel()
 	const month = 30 * units.Day
 	simulate(t, paced("1000/s"), func(t *testing.T, r *rig) {
 		patient := body("patient")
@@ -66,6 +68,7 @@ func TestWhatLivesLongDoesNotPinTheLog(t *testing.T) {
 }
 
 func TestBodiesAreRightWhileTheCleanerMovesThem(t *testing.T) {
+	t.Parallel()
 	cfg := paced("200/s")
 	cfg.Lease = time.Second
 	simulate(t, cfg, func(t *testing.T, r *rig) {
@@ -101,6 +104,7 @@ func TestBodiesAreRightWhileTheCleanerMovesThem(t *testing.T) {
 }
 
 func TestCleaningGoesOnAfterPurgesFail(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("1000/s"), func(t *testing.T, r *rig) {
 		r.stream.set(faults{failPurges: true})
 		r.fill(200, bulky)
@@ -116,6 +120,7 @@ func TestCleaningGoesOnAfterPurgesFail(t *testing.T) {
 }
 
 func TestAFullDiskWakesTheCleaner(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("1000/s"), func(t *testing.T, r *rig) {
 		r.fill(1_000, bulky)
 		r.drain(400, queue.OutcomeDone)

@@ -8,6 +8,7 @@ import (
 )
 
 func TestAPauseOutlivesItsOwner(t *testing.T) {
+	t.Parallel()
 	for name, target := range map[string]queue.Target{"the queue": {}, "a key": {Key: new("")}} {
 		t.Run(name, func(t *testing.T) {
 			eitherStop(t, paced("100/s"), func(t *testing.T, r *rig, stop func()) {
@@ -28,6 +29,7 @@ func TestAPauseOutlivesItsOwner(t *testing.T) {
 }
 
 func TestAnOverrideWinsUntilItIsCleared(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		cfg    queue.Config
 		target queue.Target
@@ -50,6 +52,7 @@ func TestAnOverrideWinsUntilItIsCleared(t *testing.T) {
 }
 
 func TestPurgeAndReplayKeepToTheirScope(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10000/s"), func(t *testing.T, r *rig) {
 		r.fill(1_500, queue.Submission{Key: "failing"})
 		dead := r.drain(1_500, queue.OutcomeFail)
@@ -93,6 +96,7 @@ func TestPurgeAndReplayKeepToTheirScope(t *testing.T) {
 }
 
 func TestAPurgeSparesJobsThatArriveMeanwhile(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		r.fill(2_000, body(""))
 		r.stream.set(faults{appendTakes: 20 * time.Millisecond})

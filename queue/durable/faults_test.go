@@ -13,6 +13,7 @@ import (
 )
 
 func TestNoCreditIsSavedUp(t *testing.T) {
+	t.Parallel()
 	for name, lull := range map[string]func(*rig){
 		"idle":         func(r *rig) { r.none(10 * time.Second); r.fill(50, body("")) },
 		"no consumers": func(r *rig) { r.fill(50, body("")); time.Sleep(10 * time.Second) },
@@ -37,6 +38,7 @@ func TestNoCreditIsSavedUp(t *testing.T) {
 }
 
 func TestARestartDoesNotShortenTheWait(t *testing.T) {
+	t.Parallel()
 	eitherStop(t, paced("1/5s"), func(t *testing.T, r *rig, stop func()) {
 		r.fill(2, body(""))
 		r.next(0)
@@ -50,6 +52,7 @@ func TestARestartDoesNotShortenTheWait(t *testing.T) {
 }
 
 func TestConsumersShareOneRate(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		r.fill(500, body(""))
 		got := r.consume(20*time.Second, 8, 5, succeed)
@@ -59,6 +62,7 @@ func TestConsumersShareOneRate(t *testing.T) {
 }
 
 func TestRetriesAndReplaysKeepThePace(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		r.fill(30, body(""))
 		r.drain(30, queue.OutcomeFail)
@@ -78,6 +82,7 @@ func TestRetriesAndReplaysKeepThePace(t *testing.T) {
 }
 
 func TestEndedJobsTakeNoTurn(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("1/s"), func(t *testing.T, r *rig) {
 		r.fill(100, queue.Submission{TTL: time.Second})
 		for _, j := range r.fill(100, body("")) {
@@ -91,6 +96,7 @@ func TestEndedJobsTakeNoTurn(t *testing.T) {
 }
 
 func TestABusyKeyDelaysNoOther(t *testing.T) {
+	t.Parallel()
 	for name, work := range map[string]func(*rig){
 		"its consumer keeps up": func(r *rig) { r.drain(5, queue.OutcomeDone) },
 		"its consumer hangs":    func(r *rig) { r.next(0); r.next(time.Second) },
@@ -107,6 +113,7 @@ func TestABusyKeyDelaysNoOther(t *testing.T) {
 }
 
 func TestJobsInBackoffDelayNoFreshOne(t *testing.T) {
+	t.Parallel()
 	cfg := paced("1000/s")
 	cfg.Retry.Backoff, cfg.Retry.MaxBackoff = time.Hour, time.Hour
 	simulate(t, cfg, func(t *testing.T, r *rig) {
@@ -119,6 +126,7 @@ func TestJobsInBackoffDelayNoFreshOne(t *testing.T) {
 }
 
 func TestWaitingCostsNothing(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/h"), func(t *testing.T, r *rig) {
 		waiting := r.fill(5_000, body(""))
 		r.drain(1, queue.OutcomeDone)
@@ -152,6 +160,7 @@ func TestWaitingCostsNothing(t *testing.T) {
 }
 
 func TestParkedAndScheduledJobsDrainAfterARestart(t *testing.T) {
+	t.Parallel()
 	cfg := paced("10/s")
 	cfg.Capacity, cfg.Deferrable = 1, true
 	eitherStop(t, cfg, func(t *testing.T, r *rig, stop func()) {
@@ -167,6 +176,7 @@ func TestParkedAndScheduledJobsDrainAfterARestart(t *testing.T) {
 }
 
 func TestAJobComesBackWhenItsConsumerDies(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		r.submit(body(""))
 		first, taken := r.next(0), time.Now()
@@ -180,6 +190,7 @@ func TestAJobComesBackWhenItsConsumerDies(t *testing.T) {
 }
 
 func TestAPullerThatHangsUpIsHandedNothing(t *testing.T) {
+	t.Parallel()
 	for name, after := range map[string]time.Duration{
 		"before it pulls": 0, "while it waits": 500 * time.Millisecond, "once its job is planned": 990 * time.Millisecond,
 	} {
@@ -201,6 +212,7 @@ func TestAPullerThatHangsUpIsHandedNothing(t *testing.T) {
 }
 
 func TestJobsThatAlwaysFailDieAndGoodOnesPass(t *testing.T) {
+	t.Parallel()
 	cfg := paced("10/s")
 	cfg.Capacity = 20
 	simulate(t, cfg, func(t *testing.T, r *rig) {
@@ -218,6 +230,7 @@ func TestJobsThatAlwaysFailDieAndGoodOnesPass(t *testing.T) {
 }
 
 func TestARaisedRateAppliesAtOnce(t *testing.T) {
+	t.Parallel()
 	for name, raise := range map[string]func(*rig){
 		"by an override": func(r *rig) {
 			r.must(r.q.Override(r.t.Context(), queue.Target{}, queue.Override{Rate: rate("5/s")}, false))
@@ -239,6 +252,7 @@ func TestARaisedRateAppliesAtOnce(t *testing.T) {
 }
 
 func TestAStepOfTheWallClockNeitherFloodsNorStalls(t *testing.T) {
+	t.Parallel()
 	for _, step := range []time.Duration{time.Hour, -time.Hour} {
 		t.Run(step.String(), func(t *testing.T) {
 			eitherStop(t, paced("10/s"), func(t *testing.T, r *rig, stop func()) {

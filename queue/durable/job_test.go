@@ -11,6 +11,7 @@ import (
 )
 
 func TestAPullWithNoWaitGetsWhatIsDue(t *testing.T) {
+	t.Parallel()
 	for name, fault := range map[string]faults{
 		"at once": {}, "slow appends": {appendTakes: 20 * time.Millisecond},
 		"suddenly slow appends": {appendTakes: 500 * time.Millisecond}, "suddenly slow reads": {readTakes: 500 * time.Millisecond},
@@ -32,6 +33,7 @@ func TestAPullWithNoWaitGetsWhatIsDue(t *testing.T) {
 }
 
 func TestAPullKeepsToItsLimits(t *testing.T) {
+	t.Parallel()
 	cfg := paced("1/min")
 	cfg.Burst = 100
 	simulate(t, cfg, func(t *testing.T, r *rig) {
@@ -59,6 +61,7 @@ func TestAPullKeepsToItsLimits(t *testing.T) {
 }
 
 func TestWaitersAreBounded(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		id := r.submit(queue.Submission{Delay: time.Hour}).ID
 		for _, wait := range []func(context.Context) error{
@@ -81,6 +84,7 @@ func TestWaitersAreBounded(t *testing.T) {
 }
 
 func TestAwaitGivesTheEndedJob(t *testing.T) {
+	t.Parallel()
 	for name, keep := range map[string]time.Duration{"kept": time.Hour, "forgotten at once": 0} {
 		t.Run(name, func(t *testing.T) {
 			cfg := paced("10/s")
@@ -109,6 +113,7 @@ func TestAwaitGivesTheEndedJob(t *testing.T) {
 }
 
 func TestAwaitSeesEveryEnd(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		id := r.submit(queue.Submission{TTL: time.Minute}).ID
 		for range 2 { // the second time it has ended already
@@ -123,6 +128,7 @@ func TestAwaitSeesEveryEnd(t *testing.T) {
 }
 
 func TestCancel(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		jobs := r.fill(3, body(""))
 		r.drain(1, queue.OutcomeDone)
@@ -145,6 +151,7 @@ func TestCancel(t *testing.T) {
 }
 
 func TestEachSettlementHasItsOwnAnswer(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("1000/s"), func(t *testing.T, r *rig) {
 		r.fill(3*perLock, body(""))
 		var jobs []queue.Job
@@ -166,6 +173,7 @@ func TestEachSettlementHasItsOwnAnswer(t *testing.T) {
 }
 
 func TestEachSubmissionHasItsOwnAnswer(t *testing.T) {
+	t.Parallel()
 	cfg := paced("10/s")
 	cfg.Capacity = 2
 	simulate(t, cfg, func(t *testing.T, r *rig) {
@@ -181,6 +189,7 @@ func TestEachSubmissionHasItsOwnAnswer(t *testing.T) {
 }
 
 func TestIdempotencyOutlivesTheOwnerAndTheJob(t *testing.T) {
+	t.Parallel()
 	eitherStop(t, paced("10/s"), func(t *testing.T, r *rig, stop func()) {
 		sub := body("charge")
 		sub.IdempotencyKey = "order-1"
@@ -207,6 +216,7 @@ func TestIdempotencyOutlivesTheOwnerAndTheJob(t *testing.T) {
 }
 
 func TestPositionAndETAForetellTheRelease(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		r.fill(50, queue.Submission{Key: "a"})
 		foretold := make(map[string]time.Time)

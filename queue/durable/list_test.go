@@ -26,6 +26,7 @@ func (d *driver) pages(page Page) (all []queue.Job, sizes string) {
 }
 
 func TestJobsAreListedInPages(t *testing.T) {
+	t.Parallel()
 	simulate(t, roomy(10), func(t *testing.T, r *rig) {
 		r.fill(250, queue.Submission{Key: "a"})
 		r.fill(9_000, queue.Submission{Key: "b"})
@@ -49,6 +50,7 @@ func TestJobsAreListedInPages(t *testing.T) {
 }
 
 func TestAPageOfLargeJobsEndsEarly(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		r.fill(20, body(strings.Repeat("x", 500*units.KiB)))
 		_, sizes := r.pages(Page{})
@@ -57,6 +59,7 @@ func TestAPageOfLargeJobsEndsEarly(t *testing.T) {
 }
 
 func TestKeysAreListedInPages(t *testing.T) {
+	t.Parallel()
 	simulate(t, pacedPerKey("1/s"), func(t *testing.T, r *rig) {
 		want := []string{"", "a", "a b", "b", "paused", "é"}
 		for _, key := range []string{"é", "b", "", "a b", "a"} {
@@ -88,6 +91,7 @@ func TestKeysAreListedInPages(t *testing.T) {
 }
 
 func TestStatusNamesTheBottleneck(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("2/s"), func(t *testing.T, r *rig) {
 		is := func(want queue.Bottleneck) {
 			t.Helper()

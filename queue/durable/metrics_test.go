@@ -30,6 +30,7 @@ func (r *rig) gather(registry *prometheus.Registry) map[string]float64 {
 }
 
 func TestMetrics(t *testing.T) {
+	t.Parallel()
 	cfg := paced("10/s")
 	cfg.Capacity = 6
 	simulate(t, cfg, func(t *testing.T, r *rig) {

@@ -123,21 +123,32 @@ func (c *crowd) allLeave(d *driver) {
 	equal(d.t, "accepted jobs that are lost", c.count.Load(), 0)
 }
 
+// Most of the time here is spent waiting for elections, so the three parts run
+// at once whatever -parallel allows.
 func TestOnRealServers(t *testing.T) {
-	for name, start := range map[string]func(testing.TB, ...func(*server.Options)) *natstest.Cluster{
-		"one": natstest.Start, "three": natstest.StartCluster,
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			c := start(t)
-			nc := c.Connect()
-			t.Run("overfill", func(t *testing.T) { testSendersOverfillAPausedQueue(t, nc) })
-			t.Run("fence", func(t *testing.T) { testASecondOwnerStopsAnIdleFirst(t, nc, c.Connect()) })
-			t.Run("busy_fence", func(t *testing.T) { testASecondOwnerStopsABusyFirst(t, nc, c.Connect()) })
-			t.Run("large_log", func(t *testing.T) { testALargeLogIsReadBackAndGivenBack(t, nc) })
-			t.Run("restart", func(t *testing.T) { testTheServersStopAndStart(t, c, nc) })
-		})
+	t.Parallel()
+	var parts sync.WaitGroup
+	defer parts.Wait()
+	part := func(name string, start func(testing.TB, ...func(*server.Options)) *natstest.Cluster, test func(*testing.T, *natstest.Cluster)) {
+		parts.Go(func() { t.Run(name, func(t *testing.T) { test(t, start(t)) }) })
 	}
+	part("one", natstest.Start, func(t *testing.T, c *natstest.Cluster) {
+		testWhileTheServersRun(t, c)
+		t.Run("restart", func(t *testing.T) { testTheServersStopAndStart(t, c) })
+	})
+	part("three", natstest.StartCluster, func(t *testing.T, c *natstest.Cluster) {
+		testWhileTheServersRun(t, c)
+		t.Run("leader", func(t *testing.T) { testTheLeaderOfTheStreamStops(t, c) })
+	})
+	part("three_restart", natstest.StartCluster, testTheServersStopAndStart)
+}
+
+func testWhileTheServersRun(t *testing.T, c *natstest.Cluster) {
+	nc, other := c.Connect(), c.Connect()
+	t.Run("overfill", func(t *testing.T) { testSendersOverfillAPausedQueue(t, nc) })
+	t.Run("fence", func(t *testing.T) { testASecondOwnerStopsAnIdleFirst(t, nc, other) })
+	t.Run("busy_fence", func(t *testing.T) { testASecondOwnerStopsABusyFirst(t, nc, other) })
+	t.Run("large_log", func(t *testing.T) { testALargeLogIsReadBackAndGivenBack(t, nc) })
 }
 
 func testSendersOverfillAPausedQueue(t *testing.T, nc *nats.Conn) {
@@ -213,7 +224,8 @@ func testALargeLogIsReadBackAndGivenBack(t *testing.T, nc *nats.Conn) {
 	equal(t, "counts", openReal(t, nc, cfg).q.Status().Counts, queue.Counts{Scheduled: 1})
 }
 
-func testTheServersStopAndStart(t *testing.T, servers *natstest.Cluster, nc *nats.Conn) {
+func testTheServersStopAndStart(t *testing.T, servers *natstest.Cluster) {
+	nc := servers.Connect()
 	d := openReal(t, nc, roomy(1_000_000))
 	c := d.crowd(4)
 	c.awaitMore(t)
@@ -227,9 +239,7 @@ func testTheServersStopAndStart(t *testing.T, servers *natstest.Cluster, nc *nat
 	c.allLeave(openReal(t, nc, roomy(1_000_000)))
 }
 
-func TestTheLeaderOfTheStreamStops(t *testing.T) {
-	t.Parallel()
-	servers := natstest.StartCluster(t)
+func testTheLeaderOfTheStreamStops(t *testing.T, servers *natstest.Cluster) {
 	d := openReal(t, servers.Connect(), roomy(1_000_000))
 	c := d.crowd(4)
 	c.awaitMore(t)
@@ -241,6 +251,7 @@ func TestTheLeaderOfTheStreamStops(t *testing.T) {
 }
 
 func TestAQueueIsUnreadyWithoutNATS(t *testing.T) {
+	t.Parallel()
 	servers := natstest.Start(t)
 	servers.Stop()
 	nc := servers.Connect()
@@ -261,6 +272,7 @@ func TestAQueueIsUnreadyWithoutNATS(t *testing.T) {
 }
 
 func TestAnUnfitServerIsNamed(t *testing.T) {
+	t.Parallel()
 	for saying, change := range map[string]func(*server.Options){
 		"has it enabled": func(o *server.Options) { o.JetStream = false },
 		"max_payload":    func(o *server.Options) { o.MaxPayload = 64 * units.KiB },
@@ -270,6 +282,7 @@ func TestAnUnfitServerIsNamed(t *testing.T) {
 }
 
 func TestOpenNamesEveryProblem(t *testing.T) {
+	t.Parallel()
 	_, err := Open(nil, "a.b", queue.DefaultConfig(), Options{})
 	if err == nil || !strings.Contains(err.Error(), "not a usable name") || !strings.Contains(err.Error(), "needs a rate") {
 		t.Fatalf("got the error %v", err)

@@ -36,6 +36,7 @@ func requests(r *rig) map[string]func() error {
 }
 
 func TestNoAnswerComesBeforeItsFrameIsStored(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		all := requests(r)
 		r.stream.set(faults{stallAppends: true})
@@ -55,6 +56,7 @@ func TestNoAnswerComesBeforeItsFrameIsStored(t *testing.T) {
 }
 
 func TestAnOutageIsARefusalAndMendsItself(t *testing.T) {
+	t.Parallel()
 	for name, fault := range map[string]faults{
 		"stalled": {stallAppends: true}, "failing": {failAppends: true}, "landing unacknowledged": {loseAcks: true},
 	} {
@@ -92,6 +94,7 @@ func TestAnOutageIsARefusalAndMendsItself(t *testing.T) {
 }
 
 func TestAnAppendThatTimedOutAndLandedCountsOnce(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		r.stream.set(faults{loseAcks: true})
 		time.AfterFunc(time.Second, func() { r.stream.set(faults{}) })
@@ -103,6 +106,7 @@ func TestAnAppendThatTimedOutAndLandedCountsOnce(t *testing.T) {
 }
 
 func TestAQueueWaitsForItsStream(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		r.q.Close()
 		r.stream.set(faults{failAppends: true})
@@ -117,6 +121,7 @@ func TestAQueueWaitsForItsStream(t *testing.T) {
 }
 
 func TestCloseEndsEveryWaitThoughTheStreamIsStalled(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		delayed := r.submit(queue.Submission{Delay: time.Hour})
 		r.stream.set(faults{stallAppends: true, stallReads: true})
@@ -134,6 +139,7 @@ func TestCloseEndsEveryWaitThoughTheStreamIsStalled(t *testing.T) {
 }
 
 func TestStalledReadsAreARefusalAndMendThemselves(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		j := r.submit(body("cold"))
 		r.restart()
@@ -150,6 +156,7 @@ func TestStalledReadsAreARefusalAndMendThemselves(t *testing.T) {
 }
 
 func TestCallersThatGiveUpCannotPileUpRecords(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		r.submit(body(""))
 		large := strings.Repeat("x", 500*units.KiB)
@@ -171,6 +178,7 @@ func TestCallersThatGiveUpCannotPileUpRecords(t *testing.T) {
 }
 
 func TestSubmissionsDoNotStarveTheOutflow(t *testing.T) {
+	t.Parallel()
 	simulate(t, roomy(200), func(t *testing.T, r *rig) {
 		r.fill(1_000, body(""))
 		r.stream.set(faults{appendTakes: 20 * time.Millisecond})
@@ -190,6 +198,7 @@ func TestSubmissionsDoNotStarveTheOutflow(t *testing.T) {
 }
 
 func TestJobsStillLeaveWhileNoneIsAccepted(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		r.fill(5, body(""))
 		r.diskFull.Store(true)

@@ -15,6 +15,7 @@ func roomy(perSecond int) queue.Config {
 }
 
 func TestTheRateIsReachedWithinThePace(t *testing.T) {
+	t.Parallel()
 	for _, perSecond := range []int{10, 1_000, 10_000} {
 		for _, takes := range []time.Duration{0, 20 * time.Millisecond} {
 			for _, most := range []int{1, 100} {
@@ -34,6 +35,7 @@ func TestTheRateIsReachedWithinThePace(t *testing.T) {
 }
 
 func TestAStallBunchesNothing(t *testing.T) {
+	t.Parallel()
 	for _, perSecond := range []int{10, 1_000, 10_000} {
 		for _, stall := range []time.Duration{300 * time.Millisecond, 5 * time.Second} {
 			t.Run(fmt.Sprintf("%d a second, stalled for %v", perSecond, stall), func(t *testing.T) {
@@ -59,6 +61,7 @@ func TestAStallBunchesNothing(t *testing.T) {
 }
 
 func TestEachKeyReachesItsRate(t *testing.T) {
+	t.Parallel()
 	for _, c := range []struct{ keys, perSecond int }{{50, 10}, {3, 1_000}} {
 		for _, takes := range []time.Duration{0, 20 * time.Millisecond} {
 			t.Run(fmt.Sprintf("%d keys at %d a second, appends of %v", c.keys, c.perSecond, takes), func(t *testing.T) {
@@ -80,6 +83,7 @@ func TestEachKeyReachesItsRate(t *testing.T) {
 }
 
 func TestTheRateIsReachedWhenBodiesMustBeReadBack(t *testing.T) {
+	t.Parallel()
 	simulate(t, roomy(1_000), func(t *testing.T, r *rig) {
 		for range 1_200 {
 			r.fill(10, body("x"))
@@ -93,6 +97,7 @@ func TestTheRateIsReachedWhenBodiesMustBeReadBack(t *testing.T) {
 }
 
 func TestThePaceHoldsAcrossStopsAndNothingIsLost(t *testing.T) {
+	t.Parallel()
 	cfg := roomy(100)
 	cfg.Lease, cfg.Burst, cfg.Retry.Attempts = time.Second, 5, 1
 	eitherStop(t, cfg, func(t *testing.T, r *rig, stop func()) {

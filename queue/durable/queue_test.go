@@ -9,6 +9,7 @@ import (
 )
 
 func TestAJobGoesThroughAndOutlivesItsOwners(t *testing.T) {
+	t.Parallel()
 	eitherStop(t, paced("10/s"), func(t *testing.T, r *rig, stop func()) {
 		payload := queue.Payload{
 			Body: []byte{0, 0xff, 'x'}, ContentType: "image/png", Traceparent: "00-ab-cd-01", Meta: map[string]string{"a": "b"},

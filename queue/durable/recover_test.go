@@ -12,6 +12,7 @@ import (
 )
 
 func TestALapseAfterACrashIsNotWhatMakesAJobDead(t *testing.T) {
+	t.Parallel()
 	cfg := paced("10/s")
 	cfg.Retry.Attempts = 1
 	for name, c := range map[string]struct {
@@ -39,6 +40,7 @@ func TestALapseAfterACrashIsNotWhatMakesAJobDead(t *testing.T) {
 }
 
 func TestALeaseIsGoodThoughOnlyItsPlanWasStored(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("1/5s"), func(t *testing.T, r *rig) {
 		r.fill(2, body(""))
 		r.stream.set(faults{appendTakes: 20 * time.Millisecond})
@@ -52,6 +54,7 @@ func TestALeaseIsGoodThoughOnlyItsPlanWasStored(t *testing.T) {
 }
 
 func TestCloseStoresWhatIsUnderWay(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		r.stream.set(faults{appendTakes: time.Second})
 		answer := make(chan error)
@@ -66,6 +69,7 @@ func TestCloseStoresWhatIsUnderWay(t *testing.T) {
 }
 
 func TestADeposedOwnerAcceptsAndReleasesNothing(t *testing.T) {
+	t.Parallel()
 	for name, request := range map[string]func(driver) error{
 		"submit": func(d driver) error { return d.offer(body("")).Err },
 		"pull":   func(d driver) error { _, err := d.q.Pull(d.t.Context(), Pull{Max: 1, Wait: time.Minute}); return err },
@@ -86,6 +90,7 @@ func TestADeposedOwnerAcceptsAndReleasesNothing(t *testing.T) {
 }
 
 func TestAStreamThatLostItsTailIsReadAgain(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		r.fill(3, body(""))
 		earlier := r.stream.snapshot()
@@ -101,6 +106,7 @@ func TestAStreamThatLostItsTailIsReadAgain(t *testing.T) {
 }
 
 func TestAnUnreadableFrameStopsTheQueue(t *testing.T) {
+	t.Parallel()
 	pull := func(r *rig) {
 		_, err := r.q.Pull(r.t.Context(), Pull{Max: 1, Wait: time.Minute})
 		refused(r.t, err, queue.ErrUnavailable, "cannot be read")
@@ -138,6 +144,7 @@ func TestAnUnreadableFrameStopsTheQueue(t *testing.T) {
 }
 
 func TestALogWithoutItsFirstOrLastFrameIsRefused(t *testing.T) {
+	t.Parallel()
 	for _, seq := range []uint64{1, 3} {
 		simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 			r.submit(body(""))
@@ -151,6 +158,7 @@ func TestALogWithoutItsFirstOrLastFrameIsRefused(t *testing.T) {
 }
 
 func TestAPurgeThatLandsDuringRecoveryIsNoDamage(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("1000/s"), func(t *testing.T, r *rig) {
 		r.stream.set(faults{failPurges: true})
 		r.submit(queue.Submission{Delay: time.Hour})
@@ -168,6 +176,7 @@ func TestAPurgeThatLandsDuringRecoveryIsNoDamage(t *testing.T) {
 }
 
 func TestABodyLimitThatNATSCannotCarryIsRefused(t *testing.T) {
+	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {
 		r.q.Close()
 		r.cfg.MaxBody = units.MiB

@@ -19,7 +19,10 @@ type dice struct{ *rand.Rand }
 // seeds runs f as the subtests seed=1 to seed=n, so that a failure names its seed.
 func seeds(t *testing.T, n int, f func(*testing.T, dice)) {
 	for seed := range uint64(n * *moreSeeds) {
-		t.Run(fmt.Sprintf("seed=%d", seed+1), func(t *testing.T) { f(t, dice{rand.New(rand.NewPCG(seed+1, 0))}) })
+		t.Run(fmt.Sprintf("seed=%d", seed+1), func(t *testing.T) {
+			t.Parallel()
+			f(t, dice{rand.New(rand.NewPCG(seed+1, 0))})
+		})
 	}
 }
 
