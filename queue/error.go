@@ -20,6 +20,7 @@ var (
 	// The request is at fault.
 	ErrInvalid             = &Error{Code: "invalid_request"}
 	ErrUnknownQueue        = &Error{Code: "unknown_queue"}
+	ErrUnknownLimit        = &Error{Code: "unknown_limit"}
 	ErrUnknownJob          = &Error{Code: "unknown_job"}
 	ErrBodyTooLarge        = &Error{Code: "body_too_large"}
 	ErrCostExceedsLimit    = &Error{Code: "cost_exceeds_limit"}
@@ -35,6 +36,9 @@ var (
 	ErrKeyFull     = &Error{Code: "key_full"}
 	ErrParkFull    = &Error{Code: "park_full"}
 	ErrStorageFull = &Error{Code: "storage_full"}
+
+	// ErrRateLimited means that a limit at the queue's door is used up.
+	ErrRateLimited = &Error{Code: "rate_limited"}
 
 	// ErrUnavailable means that the queue cannot store anything now. It is the one
 	// refusal after which the request may still take effect, so repeat a

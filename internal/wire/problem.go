@@ -68,7 +68,7 @@ func statusOf(code string) int {
 	switch code {
 	case queue.ErrInvalid.Code:
 		return http.StatusBadRequest
-	case queue.ErrUnknownQueue.Code, queue.ErrUnknownJob.Code, ErrUnknownRoute.Code:
+	case queue.ErrUnknownQueue.Code, queue.ErrUnknownLimit.Code, queue.ErrUnknownJob.Code, ErrUnknownRoute.Code:
 		return http.StatusNotFound
 	case ErrMethodNotAllowed.Code:
 		return http.StatusMethodNotAllowed
@@ -80,7 +80,7 @@ func statusOf(code string) int {
 		return http.StatusRequestEntityTooLarge
 	case queue.ErrCostExceedsLimit.Code, queue.ErrIdempotencyConflict.Code:
 		return http.StatusUnprocessableEntity
-	case queue.ErrQueueFull.Code, queue.ErrKeyFull.Code, queue.ErrParkFull.Code, queue.ErrStorageFull.Code:
+	case queue.ErrQueueFull.Code, queue.ErrKeyFull.Code, queue.ErrParkFull.Code, queue.ErrStorageFull.Code, queue.ErrRateLimited.Code:
 		return http.StatusTooManyRequests
 	default:
 		return http.StatusServiceUnavailable

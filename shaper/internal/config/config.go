@@ -18,6 +18,7 @@ import (
 
 	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/shaper/internal/limiter"
 )
 
 const maxFileBytes = 16 * units.MiB
@@ -25,6 +26,9 @@ const maxFileBytes = 16 * units.MiB
 // A File is a configuration with its defaults filled in and its values checked.
 type File struct {
 	Queues map[string]queue.Config
+	Limits map[string]limiter.Config
+	// Doors names, for each queue that has any, the limits checked before it accepts a job.
+	Doors map[string][]string
 }
 
 // Load reads the file at path. ${NAME} in a value reads the process environment.
@@ -89,9 +93,11 @@ func parseTree(data []byte) (*node, problems) {
 
 func (f *File) read(root *value) {
 	root.fields([]field{
-		{"queues", func(v *value) { f.Queues = readQueues(v) }},
+		{"queues", func(v *value) { f.Queues, f.Doors = readQueues(v) }},
+		{"limits", func(v *value) { f.Limits = readLimits(v) }},
 	})
-	if len(f.Queues) == 0 && !root.unreadable("queues") {
-		root.reportAt([]string{"queues"}, "there are no queues: write at least one, such as queues: {orders: {rate: 50/s}}")
+	f.checkReferences(root)
+	if len(f.Queues)+len(f.Limits) == 0 && !root.unreadable("queues") && !root.unreadable("limits") {
+		root.reportAt([]string{"queues"}, "there are no queues and no limits: write at least one, such as queues: {orders: {rate: 50/s}}")
 	}
 }

@@ -30,8 +30,8 @@ func FuzzParse(f *testing.F) {
 			}
 			return
 		}
-		if len(file.Queues) == 0 {
-			t.Fatal("accepted a file with no queues")
+		if len(file.Queues)+len(file.Limits) == 0 {
+			t.Fatal("accepted a file with no queues and no limits")
 		}
 		for name, c := range file.Queues {
 			if err, problems := wire.CheckName(name), c.Problems(); err != nil || problems != nil {

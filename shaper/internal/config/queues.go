@@ -5,18 +5,18 @@ import (
 	"github.com/sluice/sluice/queue"
 )
 
-func readQueues(v *value) map[string]queue.Config {
-	queues := map[string]queue.Config{}
+func readQueues(v *value) (queues map[string]queue.Config, doors map[string][]string) {
+	queues, doors = map[string]queue.Config{}, map[string][]string{}
 	v.each("a section that names each queue, such as {orders: {rate: 50/s}}", func(q *value) {
 		if err := wire.CheckName(q.key); err != nil {
 			q.report(err.Error())
 		}
-		queues[q.key] = readQueue(q)
+		queues[q.key] = readQueue(q, doors)
 	})
-	return queues
+	return queues, doors
 }
 
-func readQueue(v *value) queue.Config {
+func readQueue(v *value, doors map[string][]string) queue.Config {
 	c := queue.DefaultConfig()
 	v.fields([]field{
 		{"rate", rate.into(&c.Rate)},
@@ -40,6 +40,7 @@ func readQueue(v *value) queue.Config {
 			{"idempotency_count", count.into(&c.Keep.IdempotencyCount)},
 		})},
 		{"per_key", func(v *value) { c.PerKey = readPerKey(v) }},
+		{"limits", func(door *value) { doors[v.key] = readDoor(door) }},
 	})
 
 	rateUnreadable := v.unreadable("rate") || v.unreadable("cost_rate") ||

@@ -10,6 +10,7 @@ type reader struct {
 	env      environment
 	found    problems
 	reported map[complaint]bool
+	mentions []mention
 }
 
 // A complaint identifies a problem by where it was written, so that a mistake

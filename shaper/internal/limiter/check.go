@@ -1,0 +1,249 @@
+package limiter
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/sluice/sluice/algorithms"
+	"github.com/sluice/sluice/queue"
+)
+
+// unlimited is what remains of no limit: the largest whole number that JSON holds exactly.
+const unlimited = 1<<53 - 1
+
+// A Check asks for Cost units of one limit under one key.
+type Check struct {
+	Limit string
+	Key   string
+	Cost  int64 // 0 only looks
+
+	Result Result // set by [Limiter.Check] and [Limiter.Spend]
+
+	limit   *limit
+	rule    *rule             // nil for a key that is unlimited
+	store   algorithms.Store  // what gave the verdict, if anything did
+	applied *algorithms.Limit // under which it did
+}
+
+// A Result is one limit's answer. That of a shadow is always Allowed, and has
+// nothing to wait for.
+type Result struct {
+	algorithms.Result
+	WouldDeny bool // a shadow would have denied the check
+	Unlimited bool // the key is exempt, and nothing was counted
+	Degraded  bool // the store gave no verdict, and this is that of OnStoreError
+}
+
+// Check spends every cost or none, and sets each check's Result. The error is a
+// [*queue.Error] that blames the call, or that of ctx.
+func (l *Limiter) Check(ctx context.Context, checks []Check) (allowed bool, err error) {
+	return l.decide(ctx, checks, false)
+}
+
+// Spend is Check for a caller that can wait. It takes no verdict but the store's
+// own, and without one returns a [queue.ErrUnavailable].
+func (l *Limiter) Spend(ctx context.Context, checks []Check) (allowed bool, err error) {
+	return l.decide(ctx, checks, true)
+}
+
+func (l *Limiter) decide(ctx context.Context, checks []Check, exact bool) (allowed bool, err error) {
+	if err := l.resolve(checks); err != nil {
+		return false, err
+	}
+	c := calls.Get().(*call)
+	defer c.free()
+	for i := range checks {
+		if checks[i].rule != nil {
+			c.add(i, &checks[i], 1)
+		}
+	}
+	if allowed, err = c.run(ctx, l.store, checks); err != nil {
+		if refusal := blame(ctx, err); refusal != nil {
+			return false, refusal
+		}
+		l.storeFailed(checks, err)
+		if exact {
+			return false, queue.ErrUnavailable.Withf("%v", err)
+		}
+		allowed = l.fallBack(ctx, checks)
+	} else if len(c.asks) > 0 {
+		l.outage.end()
+	}
+	for i := range checks {
+		l.conclude(&checks[i], allowed)
+	}
+	return allowed, nil
+}
+
+// resolve finds each check's rule, all in one configuration.
+func (l *Limiter) resolve(checks []Check) (err error) {
+	if len(checks) > algorithms.MaxChecks {
+		return queue.ErrInvalid.Withf("checks has %d entries, and the limit is %d", len(checks), algorithms.MaxChecks)
+	}
+	current := *l.limits.Load()
+	for i := range checks {
+		c := &checks[i]
+		c.Result, c.store, c.applied = Result{}, nil, nil
+		if c.limit, err = current.find(c.Limit); err != nil {
+			return err
+		}
+		if c.Cost < 0 {
+			return queue.ErrInvalid.Withf("cost must be a whole number from 0, not %d", c.Cost)
+		}
+		if c.rule = c.limit.ruleOf(c.Key); c.rule == nil {
+			c.Result.Allowed, c.Result.Unlimited, c.Result.Remaining = true, true, unlimited
+		}
+	}
+	return nil
+}
+
+// blame returns nil if a store's error is the store's own fault.
+func blame(ctx context.Context, err error) error {
+	if tooLarge, ok := errors.AsType[*algorithms.CostError](err); ok {
+		return queue.ErrCostExceedsLimit.Withf("%v", tooLarge)
+	}
+	if errors.Is(err, algorithms.ErrInvalid) {
+		return queue.ErrInvalid.Withf("%v", err)
+	}
+	return ctx.Err()
+}
+
+// conclude counts a check, and takes the teeth out of a shadow's verdict.
+func (l *Limiter) conclude(c *Check, callAllowed bool) {
+	r, t := &c.Result, c.limit.tally
+	if c.rule != nil && c.rule.config.Shadow {
+		r.WouldDeny, r.Allowed, r.RetryAfter, r.Delay = !r.Allowed, true, 0, 0
+	}
+	switch {
+	case c.Cost == 0:
+	case !r.Allowed:
+		t.denied.Add(1)
+		t.limited.add(c.Key, l.now())
+	case r.WouldDeny:
+		t.wouldDeny.Add(1)
+		t.limited.add(c.Key, l.now())
+	case callAllowed:
+		if t.allowed.Add(1); r.Over {
+			t.over.Add(1)
+		}
+	}
+}
+
+// Refund gives back what one call spent on these checks, as far as
+// [algorithms.Store] can. If the store fails it stays spent, which errs on the
+// side of the limit.
+func (l *Limiter) Refund(ctx context.Context, checks []Check) {
+	var store algorithms.Store
+	var spent []algorithms.Check
+	for i := range checks {
+		if c := &checks[i]; c.Result.Spent > 0 {
+			store, spent = c.store, append(spent, algorithms.Check{Name: c.Limit, Limit: c.applied, Key: c.Key, Result: c.Result.Result})
+			c.Result.Spent = 0
+		}
+	}
+	if store == nil {
+		return
+	}
+	if err := store.Refund(context.WithoutCancel(ctx), spent); err != nil {
+		l.storeFailed(checks, err)
+	}
+}
+
+// A call is the checks that go to a store.
+type call struct {
+	asks  []algorithms.Check
+	of    []int // for each ask, the index of its check
+	pools [algorithms.MaxChecks]algorithms.Pool
+}
+
+var calls = sync.Pool{New: func() any { return new(call) }}
+
+func (c *call) free() {
+	c.asks, c.of = c.asks[:0], c.of[:0]
+	calls.Put(c)
+}
+
+// add asks for a check under the share of one of so many nodes.
+func (c *call) add(index int, check *Check, nodes int) {
+	ask := algorithms.Check{Name: check.limit.name, Limit: check.rule.shareOf(nodes), Key: check.Key, Cost: check.Cost}
+	if check.limit.config.PerRequest {
+		ask.Cost = min(ask.Cost, 1)
+	}
+	if pool := check.limit.pool; pool != nil {
+		if r := pool.ruleOf(""); r != nil {
+			ask.Pool = &c.pools[index]
+			*ask.Pool = algorithms.Pool{Name: pool.name, Limit: r.shareOf(nodes)}
+		}
+	}
+	c.asks, c.of = append(c.asks, ask), append(c.of, index)
+}
+
+// run asks the store, and gives the checks their results.
+func (c *call) run(ctx context.Context, store algorithms.Store, checks []Check) (allowed bool, err error) {
+	if len(c.asks) == 0 {
+		return true, nil
+	}
+	if allowed, err = store.Check(ctx, c.asks); err != nil {
+		return false, err
+	}
+	for i, index := range c.of {
+		check := &checks[index]
+		check.Result.Result, check.store, check.applied = c.asks[i].Result, store, c.asks[i].Limit
+	}
+	return allowed, nil
+}
+
+// RetryAfter returns how long until every limit that denied its check would allow it.
+func RetryAfter(checks []Check) time.Duration {
+	if c := tightest(checks); c != nil && !c.Result.Allowed {
+		return c.Result.RetryAfter
+	}
+	return 0
+}
+
+// Delay returns how long an allowed call must wait for its turn in leaky buckets.
+func Delay(checks []Check) (longest time.Duration) {
+	for i := range checks {
+		longest = max(longest, checks[i].Result.Delay)
+	}
+	return longest
+}
+
+// Refusal describes a call that was denied, as a [queue.ErrRateLimited].
+func Refusal(checks []Check) *queue.Error {
+	c := tightest(checks)
+	refusal := queue.ErrRateLimited.Withf("over the limit %s of %s", c.Limit, c.rule.config.Rate)
+	if c.store == nil {
+		refusal = queue.ErrRateLimited.Withf("the limit %s cannot be checked now, and denies meanwhile", c.Limit)
+	}
+	refusal.RetryAfter = c.Result.RetryAfter
+	return refusal
+}
+
+// enforced reports whether the check is one that could be denied.
+func (c *Check) enforced() bool { return c.rule != nil && !c.rule.config.Shadow }
+
+// tightest returns the enforced check that is denied for longest, or else the
+// one with least remaining. It is nil if none is enforced.
+func tightest(checks []Check) (found *Check) {
+	for i := range checks {
+		if c := &checks[i]; c.enforced() && (found == nil || c.Result.tighterThan(&found.Result)) {
+			found = c
+		}
+	}
+	return found
+}
+
+func (r *Result) tighterThan(other *Result) bool {
+	switch {
+	case r.Allowed != other.Allowed:
+		return !r.Allowed
+	case !r.Allowed:
+		return r.RetryAfter > other.RetryAfter
+	case r.Remaining != other.Remaining:
+		return r.Remaining < other.Remaining
+	}
+	return r.Reset > other.Reset
+}
