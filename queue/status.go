@@ -32,6 +32,8 @@ type Status struct {
 	MaxBytes     int64           `json:"max_bytes"`
 	LogBytes     int64           `json:"log_bytes"` // the size of the queue's stream
 
+	// Owner names the node that serves the queue, if one does.
+	Owner string `json:"owner,omitzero"`
 	// Problem says why the queue cannot accept a job now, if it cannot.
 	Problem string `json:"problem,omitzero"`
 }

@@ -1,6 +1,7 @@
 package durable
 
 import (
+	"context"
 	"time"
 
 	"github.com/sluice/sluice/queue/internal/record"
@@ -16,9 +17,12 @@ type clock struct {
 }
 
 // resumeClock continues from the newest frame's header, which is zero for a new queue.
-func resumeClock(newest record.Header, wall func() time.Time) clock {
-	away := max(0, wall().UnixNano()-newest.Wall)
-	return clock{origin: time.Now(), base: newest.Now + away, wall: wall}
+func resumeClock(ctx context.Context, newest record.Header, wall Clock) (clock, error) {
+	if newest.Wall == 0 {
+		return clock{origin: time.Now(), base: wall.Now().UnixNano(), wall: wall.Now}, nil
+	}
+	away, err := wall.Since(ctx, time.Unix(0, newest.Wall))
+	return clock{origin: time.Now(), base: newest.Now + int64(max(0, away)), wall: wall.Now}, err
 }
 
 func (c *clock) now() int64 { return c.base + int64(time.Since(c.origin)) }

@@ -164,7 +164,7 @@ func (t *term) appendFrames() {
 	q, c := t.q, &t.commit
 	for {
 		q.mu.Lock()
-		f, ok := t.log.Take(t.clock.now(), q.wall().UnixNano())
+		f, ok := t.log.Take(t.clock.now(), q.wall.Now().UnixNano())
 		if c.sending = f; c.taken != nil {
 			close(c.taken)
 			c.taken = nil

@@ -9,7 +9,8 @@
 //   - keys with work due take turns, in proportion to their weights;
 //   - whatever it cannot take or store is refused with a *[queue.Error].
 //
-// One Queue at a time owns a stream. Opening a second one stops the first.
+// One Queue at a time owns a stream. Opening a second one stops the first;
+// package cluster shares queues among several processes.
 package durable
 
 import (
@@ -44,6 +45,10 @@ type Options struct {
 	// returns an error, such as a disk that is nearly full, submissions are
 	// refused and the log is cleaned eagerly. Jobs still leave.
 	Accepting func() error
+	// Clock is for owners on several machines; default: this machine's.
+	Clock Clock
+	// OnPhase hears of each phase, perhaps more than once. It must be quick, and must not call the queue.
+	OnPhase func(Phase)
 }
 
 // A store holds a queue's frames. [streamlog.Log] describes the methods.
@@ -64,7 +69,8 @@ type Queue struct {
 	store     store
 	logger    *slog.Logger
 	accepting func() error
-	wall      func() time.Time
+	wall      Clock
+	onPhase   func(Phase)
 	metrics   *metrics
 
 	stop    context.CancelFunc
@@ -103,11 +109,14 @@ func Stored(ctx context.Context, nc *nats.Conn, namespace string) ([]string, err
 
 func start(store store, name string, cfg queue.Config, opts Options, wall func() time.Time) (*Queue, error) {
 	q := &Queue{
-		name: name, cfg: cfg, store: store, wall: wall, accepting: opts.Accepting,
+		name: name, cfg: cfg, store: store, wall: opts.Clock, onPhase: opts.OnPhase, accepting: opts.Accepting,
 		logger:  cmp.Or(opts.Logger, slog.Default()).With("queue", name),
 		stopped: make(chan struct{}),
 		dirty:   make(chan struct{}, 1),
 		down:    queue.ErrUnavailable.Withf("the queue is starting"),
+	}
+	if q.wall == nil {
+		q.wall = localClock(wall)
 	}
 	if q.accepting == nil {
 		q.accepting = func() error { return nil }
@@ -140,25 +149,30 @@ func (q *Queue) run(ctx context.Context) {
 		}
 		switch {
 		case ctx.Err() != nil:
-			q.setDown("the queue is closed")
+			q.setDown(Stopped, "the queue is closed")
 			return
-		case unreadable || errors.Is(err, streamlog.ErrFenced):
+		case errors.Is(err, streamlog.ErrFenced):
+			q.logger.Warn("the queue has stopped here", "cause", err)
+			q.setDown(Deposed, "the queue has stopped: "+err.Error())
+			return
+		case unreadable:
 			q.logger.Error("the queue has stopped, and its stream is left as it is", "cause", err)
-			q.setDown("the queue has stopped: " + err.Error())
+			q.setDown(Stopped, "the queue has stopped: "+err.Error())
 			return
 		case err.Error() != reported:
 			reported = err.Error()
 			q.logger.Warn("the queue is not available, and will keep trying", "cause", err)
 		}
-		q.setDown(err.Error())
+		q.setDown(Reading, err.Error())
 		sleep(ctx, retryPause)
 	}
 }
 
-func (q *Queue) setDown(why string) {
+func (q *Queue) setDown(phase Phase, why string) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.term, q.down = nil, queue.ErrUnavailable.Withf("%s", why)
+	q.enter(phase)
 }
 
 // sleep reports whether d passed before ctx ended.

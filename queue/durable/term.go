@@ -72,7 +72,10 @@ func (q *Queue) recover(ctx context.Context) (*term, error) {
 	if err != nil {
 		return nil, err
 	}
-	t.log, t.clock = record.NewWriter(last+1, limit), resumeClock(newest, q.wall)
+	if t.clock, err = resumeClock(ctx, newest, q.wall); err != nil {
+		return nil, err
+	}
+	t.log = record.NewWriter(last+1, limit)
 	t.commit, t.frames = newCommitter(last, limit), newFrames()
 
 	var secret [16]byte
@@ -130,6 +133,7 @@ func (t *term) open() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.term, q.down = t, nil
+	q.enter(Serving)
 	t.tasks.Go(t.clean)
 	t.step()
 	status := t.sched.Status(false)
