@@ -9,35 +9,51 @@ import (
 	"github.com/sluice/sluice/internal/units"
 )
 
-// Go lets a heap double between two collections. A large heap here is mostly
-// the index of a backlog, which lasts, and garbage is made no faster for it. So
-// the room for garbage stops growing at garbageRoom, until that would be less
-// than leastGCPercent of what is live.
+// Go lets a heap double between two collections, and is slow to return what it
+// has freed. A large heap here is mostly the index of a backlog, which lasts,
+// and garbage is made no faster for it. So garbage and free pages together get
+// garbageRoom, or a quarter of what is in use if that is more.
 const (
-	garbageRoom    = 96 * units.MiB
-	leastGCPercent = 25
+	garbageRoom = 96 * units.MiB
+	limitStep   = 8 * units.MiB
 )
 
-func gcPercent(live uint64) int {
-	return int(min(100, max(leastGCPercent, 100*garbageRoom/max(1, live))))
+func memoryLimit(inUse int64) int64 {
+	return (inUse+max(garbageRoom, inUse/4))/limitStep*limitStep + limitStep
 }
 
-// boundGarbage sets the collector's target now and after every collection,
-// unless GOGC is set. It is the binary's to call, as it affects the whole process.
+// memoryInUse returns the heap that the last collection kept, and all that the runtime holds beside the heap.
+func memoryInUse() int64 {
+	samples := []metrics.Sample{
+		{Name: "/gc/heap/live:bytes"},
+		{Name: "/memory/classes/total:bytes"},
+		{Name: "/memory/classes/heap/objects:bytes"},
+		{Name: "/memory/classes/heap/unused:bytes"},
+		{Name: "/memory/classes/heap/free:bytes"},
+		{Name: "/memory/classes/heap/released:bytes"},
+	}
+	metrics.Read(samples)
+	inUse := samples[0].Value.Uint64() + samples[1].Value.Uint64()
+	for _, heap := range samples[2:] {
+		inUse -= heap.Value.Uint64()
+	}
+	return int64(inUse)
+}
+
+// boundGarbage moves the runtime's soft memory limit after every collection,
+// unless the user tunes the collector. It affects the whole process, so it is
+// the binary's to call and not the library's.
 func boundGarbage() {
-	if os.Getenv("GOGC") != "" {
-		return
+	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
+		followMemory(0)
 	}
-	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
-	var adjust func(percent int)
-	adjust = func(percent int) {
-		metrics.Read(live)
-		if wanted := gcPercent(live[0].Value.Uint64()); wanted != percent {
-			percent = wanted
-			debug.SetGCPercent(percent) // stops the world, hence only on a change
-		}
-		// The next collection frees this object. A pointer is never packed with live neighbours.
-		runtime.AddCleanup(new(*byte), adjust, percent)
+}
+
+func followMemory(limit int64) {
+	if wanted := memoryLimit(memoryInUse()); wanted != limit {
+		limit = wanted
+		debug.SetMemoryLimit(limit) // stops the world, hence only on a change
 	}
-	adjust(100)
+	// The next collection frees this object. A pointer is never packed with live neighbours.
+	runtime.AddCleanup(new(*byte), followMemory, limit)
 }

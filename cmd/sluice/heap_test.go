@@ -2,7 +2,7 @@ package main
 
 import (
 	"runtime"
-	"runtime/metrics"
+	"runtime/debug"
 	"testing"
 	"time"
 
@@ -10,31 +10,21 @@ import (
 	"github.com/sluice/sluice/internal/units"
 )
 
-func TestGCPercent(t *testing.T) {
-	for live, want := range map[uint64]int{0: 100, 96 * units.MiB: 100, 192 * units.MiB: 50, 8 * units.GiB: 25} {
-		if got := gcPercent(live); got != want {
-			t.Errorf("with %d bytes live: %d%%, want %d%%", live, got, want)
-		}
-	}
-}
-
-func TestTheCollectorsTargetFollowsTheLiveHeap(t *testing.T) {
-	t.Setenv("GOGC", "")
-	await := func(want uint64) {
+func TestTheMemoryLimitFollowsTheLiveHeap(t *testing.T) {
+	limit := func() int64 { return debug.SetMemoryLimit(-1) }
+	await := func(least, most int64) {
 		t.Helper()
-		percent := []metrics.Sample{{Name: "/gc/gogc:percent"}}
-		for deadline := time.Now().Add(sluicetest.Patience); ; runtime.GC() {
-			if metrics.Read(percent); percent[0].Value.Uint64() == want {
-				return
-			}
+		for deadline := time.Now().Add(sluicetest.Patience); limit() < least || limit() > most; runtime.GC() {
 			if time.Now().After(deadline) {
-				t.Fatalf("the target is %d%%, want %d%%", percent[0].Value.Uint64(), want)
+				t.Fatalf("the limit is %d, want from %d to %d", limit(), least, most)
 			}
 		}
 	}
+	t.Setenv("GOGC", "")
+	t.Setenv("GOMEMLIMIT", "")
 	boundGarbage()
-	backlog := make([]byte, 4*garbageRoom) // never touched, so never resident
-	await(leastGCPercent)
+	backlog := make([]byte, 800*units.MiB) // never touched, so never resident
+	await(1000*units.MiB, 1200*units.MiB)
 	runtime.KeepAlive(backlog)
-	await(100)
+	await(garbageRoom, 300*units.MiB)
 }
