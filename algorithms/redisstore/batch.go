@@ -1,0 +1,136 @@
+package redisstore
+
+import (
+	"context"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// maxBatch is the steps after which a batch takes no more requests. It keeps a
+// script to a few milliseconds, and its keys within what Lua can unpack.
+const maxBatch = 256
+
+// A batch is the requests that go to one server in one round trip.
+type batch struct {
+	deadline time.Time          // that of its first request
+	scripts  map[string]*script // by hash tag on a cluster; otherwise just one
+	steps    int
+	done     chan struct{} // closed once every script has its answer or its error
+}
+
+// A script is one run of the Lua.
+type script struct {
+	keys     []string
+	index    map[string]uint16 // of each key in Lua's KEYS; nil while they are few
+	requests []byte
+	steps    int
+
+	answer []byte
+	err    error
+}
+
+// add returns the script that will run r, and where in its answer r's begins.
+func (b *batch) add(tag string, r request) (*script, int) {
+	sc := b.scripts[tag]
+	if sc == nil {
+		sc = &script{requests: make([]byte, 0, 96)}
+		b.scripts[tag] = sc
+	}
+	sc.requests = append(sc.requests, byte(r.op), byte(len(r.steps)))
+	for i := range r.steps {
+		sc.requests = r.steps[i].appendTo(sc.requests, sc.indexOf(r.steps[i].key))
+	}
+	offset := sc.steps * outcomeSize
+	sc.steps += len(r.steps)
+	b.steps += len(r.steps)
+	return sc, offset
+}
+
+func (sc *script) indexOf(key string) uint16 {
+	if len(sc.keys) == 1 && sc.index == nil {
+		sc.index = make(map[string]uint16, 32)
+		sc.index[sc.keys[0]] = 1
+	}
+	index, known := sc.index[key]
+	if !known {
+		sc.keys = append(sc.keys, key)
+		if index = uint16(len(sc.keys)); sc.index != nil {
+			sc.index[key] = index
+		}
+	}
+	return index
+}
+
+// once is a command that go-redis never sends again after it may have run.
+type once struct{ *redis.StringCmd }
+
+func (once) NoRetry() bool { return true }
+
+// command names the script by its digest, or else carries it whole, which also
+// leaves it in the server's cache.
+func (sc *script) command(ctx context.Context, whole bool, now func() time.Time) once {
+	args := append(make([]any, 0, len(sc.keys)+5), "evalsha", digest, len(sc.keys))
+	if whole {
+		args[0], args[1] = "eval", source
+	}
+	for i := range sc.keys {
+		args = append(args, &sc.keys[i])
+	}
+	args = append(args, sc.requests)
+	if now != nil {
+		args = append(args, strconv.FormatInt(now().UnixMicro(), 10))
+	}
+	return once{redis.NewStringCmd(ctx, args...)}
+}
+
+func (sc *script) settle(cmd once) {
+	sc.answer, sc.err = cmd.Bytes()
+	if sc.err == nil && len(sc.answer) != sc.steps*outcomeSize {
+		sc.err = fmt.Errorf("the script answered %d bytes for %d counters", len(sc.answer), sc.steps)
+	}
+}
+
+// send runs the scripts on one server. A script is sent again only after an
+// answer which says that it did not run.
+func (s *Store) send(ctx context.Context, server *redis.Client, scripts []*script) {
+	s.exchange(ctx, server, scripts, false)
+	var unknown []*script
+	for _, sc := range scripts {
+		if isNoScript(sc.err) {
+			unknown = append(unknown, sc)
+		}
+	}
+	if unknown != nil {
+		s.exchange(ctx, server, unknown, true)
+	}
+	if s.cluster != nil {
+		s.redirect(ctx, scripts)
+	}
+}
+
+// exchange is one round trip. With load, its first command carries the script.
+func (s *Store) exchange(ctx context.Context, server *redis.Client, scripts []*script, load bool) {
+	if len(scripts) == 1 {
+		cmd := scripts[0].command(ctx, load, s.opts.Now)
+		cmd.SetErr(server.Process(ctx, cmd))
+		scripts[0].settle(cmd)
+		return
+	}
+	pipe, cmds := server.Pipeline(), make([]once, len(scripts))
+	for i, sc := range scripts {
+		cmds[i] = sc.command(ctx, load && i == 0, s.opts.Now)
+		_ = pipe.Process(ctx, cmds[i]) // it only queues
+	}
+	_, err := pipe.Exec(ctx)
+	for i, sc := range scripts {
+		if err != nil && cmds[i].Err() == nil && cmds[i].Val() == "" {
+			cmds[i].SetErr(err)
+		}
+		sc.settle(cmds[i])
+	}
+}
+
+func isNoScript(err error) bool { return err != nil && redis.HasErrorPrefix(err, "NOSCRIPT") }

@@ -1,0 +1,159 @@
+package redisstore
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/sluice/sluice/algorithms"
+)
+
+const (
+	// maxTrips lets one batch gather and travel while Redis works on another.
+	maxTrips = 2
+	// maxWaiting is the batches that may wait for a trip.
+	maxWaiting = 64
+)
+
+var errBacklog = fmt.Errorf("%w: %d checks are already waiting for Redis", algorithms.ErrUnavailable, maxWaiting*maxBatch)
+
+// A lane is the way to one server. A request that finds a trip free is sent at
+// once, on its caller's goroutine. Others gather until a trip ends.
+type lane struct {
+	store   *Store
+	server  *redis.Client
+	breaker breaker
+
+	mu      sync.Mutex
+	trips   int      // under way
+	waiting []*batch // oldest first; empty unless trips is maxTrips
+}
+
+func (s *Store) newLane(server *redis.Client) *lane {
+	l := &lane{store: s, server: server}
+	l.breaker.store, l.breaker.probe = s, l.probe
+	return l
+}
+
+// do runs a request and sets the outcomes of its steps. It needs no timer: the
+// trips ahead of a batch end by their deadlines, which are earlier than its own.
+func (l *lane) do(ctx context.Context, tag string, r request) error {
+	if err := l.breaker.refusal(); err != nil {
+		return err
+	}
+	l.mu.Lock()
+	var b *batch
+	leads := l.trips < maxTrips
+	switch last := len(l.waiting) - 1; {
+	case leads:
+		b = l.newBatch()
+		l.trips++
+	case last >= 0 && l.waiting[last].steps < maxBatch:
+		b = l.waiting[last]
+	case len(l.waiting) < maxWaiting:
+		b = l.newBatch()
+		l.waiting = append(l.waiting, b)
+	default:
+		l.mu.Unlock()
+		return errBacklog
+	}
+	sc, offset := b.add(tag, r)
+	l.mu.Unlock()
+
+	if leads {
+		if deadline, ok := ctx.Deadline(); ok && deadline.Before(b.deadline) {
+			go l.drain(b) // a caller in a hurry must be free to leave, and is no fault of Redis
+		} else {
+			l.run(b)
+			if next := l.next(); next != nil {
+				go l.drain(next)
+			}
+			return sc.report(offset, r)
+		}
+	}
+	select {
+	case <-b.done:
+		return sc.report(offset, r)
+	case <-ctx.Done():
+		return unavailable(ctx.Err())
+	}
+}
+
+func (l *lane) newBatch() *batch {
+	return &batch{deadline: time.Now().Add(l.store.opts.Timeout), scripts: map[string]*script{}, done: make(chan struct{})}
+}
+
+// next ends a trip, unless it returns a batch for the same trip to take.
+func (l *lane) next() *batch {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.waiting) == 0 {
+		l.trips--
+		return nil
+	}
+	b := l.waiting[0]
+	l.waiting = slices.Delete(l.waiting, 0, 1)
+	return b
+}
+
+func (l *lane) drain(b *batch) {
+	for ; b != nil; b = l.next() {
+		l.run(b)
+	}
+}
+
+func (l *lane) run(b *batch) {
+	defer close(b.done)
+	scripts := slices.AppendSeq(make([]*script, 0, len(b.scripts)), maps.Values(b.scripts))
+	if cause := l.breaker.cause.Load(); cause != nil {
+		for _, sc := range scripts {
+			sc.err = *cause
+		}
+		return
+	}
+	ctx, cancel := context.WithDeadline(context.Background(), b.deadline)
+	defer cancel()
+	l.store.send(ctx, l.server, scripts)
+
+	// A full Redis still serves the requests that write nothing, and a slot on
+	// the move says nothing of the others.
+	fault := scripts[0].err
+	if slices.ContainsFunc(scripts, func(sc *script) bool {
+		return sc.err == nil || redis.IsOOMError(sc.err) || redis.IsTryAgainError(sc.err)
+	}) {
+		fault = nil
+	}
+	l.breaker.record(fault)
+	if fault != nil {
+		l.store.reloadSlots()
+	}
+}
+
+// probe runs the script on no keys, which a server that only answers PING would not.
+func (l *lane) probe(ctx context.Context) error {
+	l.store.reloadSlots()
+	sc := new(script)
+	l.store.send(ctx, l.server, []*script{sc})
+	return sc.err
+}
+
+func (sc *script) report(offset int, r request) error {
+	if sc.err != nil {
+		return unavailable(sc.err)
+	}
+	for i, s := range r.steps {
+		outcome, readable := parseOutcome(sc.answer[offset+i*outcomeSize:])
+		if !readable {
+			return errUnreadable
+		}
+		if s.outcome != nil {
+			*s.outcome = outcome
+		}
+	}
+	return nil
+}
