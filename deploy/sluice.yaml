@@ -24,3 +24,27 @@ queues:
     overflow: park
     lease: 2m
     ttl: 1h
+
+  # Each user may ask for 20 exports an hour. Beyond that, the job is refused with 429.
+  exports:
+    rate: 2/s
+    limits: [exports]
+
+limits:
+  # For POST /v1/check: 100 a minute for each key, more for one customer, and no limit for the monitor.
+  api:
+    rate: 100/min
+    overrides:
+      acme: {rate: 1000/min}
+      monitor: unlimited
+
+  # Five tries in any quarter of an hour, and hammering prolongs the wait.
+  login:
+    algorithm: sliding_log
+    rate: 5/15m
+    count_denied: true
+    on_store_error: deny
+
+  exports:
+    algorithm: sliding_counter
+    rate: 20/h

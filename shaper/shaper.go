@@ -19,6 +19,7 @@ import (
 	"github.com/sluice/sluice/queue/durable"
 	"github.com/sluice/sluice/shaper/internal/config"
 	"github.com/sluice/sluice/shaper/internal/httpapi"
+	"github.com/sluice/sluice/shaper/internal/limiter"
 	"github.com/sluice/sluice/shaper/internal/natsapi"
 	"github.com/sluice/sluice/shaper/internal/service"
 )
@@ -26,6 +27,7 @@ import (
 // Contents names what a configuration file defines, in order.
 type Contents struct {
 	Queues []string `json:"queues"`
+	Limits []string `json:"limits"`
 }
 
 // Validate reads a configuration file. Its error has a line for each problem,
@@ -35,7 +37,7 @@ func Validate(path string) (Contents, error) {
 	if err != nil {
 		return Contents{}, err
 	}
-	return Contents{Queues: slices.Sorted(maps.Keys(file.Queues))}, nil
+	return Contents{Queues: slices.Sorted(maps.Keys(file.Queues)), Limits: slices.Sorted(maps.Keys(file.Limits))}, nil
 }
 
 // Serve runs a node until ctx ends. It then answers the requests under way,
@@ -49,6 +51,11 @@ func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
 	if err := errors.Join(settingsErr, err); err != nil {
 		return err
 	}
+	limits, err := limiter.New(file.Limits, limiter.Options{Logger: logger})
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, limits.Close()) }()
 	nats, err := openBroker(&s, &p, logger)
 	if err != nil {
 		return err
@@ -61,7 +68,7 @@ func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
 	defer listener.Close()
 
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	registry.MustRegister(limits, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	queues, err := openQueues(nats.logs.Conn, file.Queues, durable.Options{
 		Namespace: s.Namespace, Replicas: s.Replicas, Logger: logger, Metrics: registry, Accepting: nats.accepting,
 	})
@@ -69,7 +76,11 @@ func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
 		return err
 	}
 	defer closeQueues(queues)
+	for _, q := range queues {
+		q.Limits = file.Doors[q.Name]
+	}
 	svc := service.New(queues)
+	svc.Limits = limits
 	subjects, err := natsapi.Start(nats.api.Conn, s.Namespace, svc, logger, registry)
 	if err != nil {
 		return err

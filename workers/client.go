@@ -54,7 +54,7 @@ func decode[A answer](t transport, verb, queueName string, data []byte) (A, erro
 	return out, out.Err()
 }
 
-func exchange[A answer, R wire.BatchRequest | wire.SettleRequest](
+func exchange[A answer, R wire.BatchRequest | wire.SettleRequest | wire.CheckRequest](
 	ctx context.Context, t transport, verb, queueName string, request R,
 ) (A, error) {
 	var none A

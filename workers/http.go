@@ -79,7 +79,10 @@ type httpTransport struct {
 }
 
 func route(verb, queueName string) string {
-	if verb == wire.VerbSubmit {
+	switch verb {
+	case wire.VerbCheck:
+		return "/v1/check"
+	case wire.VerbSubmit:
 		verb = "jobs"
 	}
 	return "/v1/queues/" + queueName + "/" + verb
@@ -132,7 +135,7 @@ func (t *httpTransport) post(
 		return nil, unreachable(ctx, t.where(verb, queueName), err)
 	}
 	defer response.Body.Close() //nolint:errcheck // only read from
-	if response.StatusCode != http.StatusOK && response.StatusCode != http.StatusAccepted {
+	if response.StatusCode != http.StatusOK && response.StatusCode != http.StatusAccepted && !isDenial(verb, response) {
 		return nil, refusalOf(t.where(verb, queueName), response)
 	}
 	patience.Reset(downloadWithin)
@@ -141,6 +144,12 @@ func (t *httpTransport) post(
 		return nil, unreachable(ctx, t.where(verb, queueName), err)
 	}
 	return data, nil
+}
+
+// isDenial tells the 429 that is a check's verdict from that of a proxy on the way.
+func isDenial(verb string, response *http.Response) bool {
+	return verb == wire.VerbCheck && response.StatusCode == http.StatusTooManyRequests &&
+		response.Header.Get("Content-Type") == "application/json" && response.Header.Get("X-Ratelimit-Retry-After") != ""
 }
 
 // refusalOf reads an error answer, which is Sluice's or a proxy's.

@@ -40,7 +40,14 @@ type natsTransport struct {
 }
 
 func (t *natsTransport) where(verb, queueName string) string {
-	return "NATS subject " + wire.Subject(t.namespace, verb, queueName)
+	return "NATS subject " + t.subject(verb, queueName)
+}
+
+func (t *natsTransport) subject(verb, queueName string) string {
+	if verb == wire.VerbCheck {
+		return wire.CheckSubject(t.namespace)
+	}
+	return wire.Subject(t.namespace, verb, queueName)
 }
 
 func (t *natsTransport) maxBytes() int { return int(cmp.Or(t.conn.MaxPayload(), defaultMaxPayload)) }
@@ -71,7 +78,7 @@ func (t *natsTransport) request(ctx context.Context, verb, queueName string, hea
 	bounded, cancel := context.WithTimeout(ctx, answerWithin)
 	defer cancel()
 	reply, err := t.conn.RequestMsgWithContext(bounded, &nats.Msg{
-		Subject: wire.Subject(t.namespace, verb, queueName), Header: header, Data: body,
+		Subject: t.subject(verb, queueName), Header: header, Data: body,
 	})
 	if err != nil {
 		return nil, t.explain(ctx, verb, queueName, err)

@@ -106,7 +106,7 @@ func TestTheSampleConfigurationServes(t *testing.T) {
 		t.Fatal(err)
 	}
 	n := sluicetest.Start(t, string(sample))
-	sluice(t, nil, "validate", n.Config).want(t, 0, "is valid", "completions, orders, webhooks")
+	sluice(t, nil, "validate", n.Config).want(t, 0, "is valid", "queues: completions, exports, orders, webhooks", "limits: api, exports, login")
 	n.Do("POST /v1/queues/orders/jobs", "hello").Want(http.StatusAccepted)
 	n.Stop()
 }

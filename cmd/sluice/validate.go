@@ -24,8 +24,16 @@ func newValidate() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s is valid\nqueues: %s\n", path, strings.Join(contents.Queues, ", "))
+			_, err = fmt.Fprint(cmd.OutOrStdout(), path, " is valid\n", namesLine("queues", contents.Queues), namesLine("limits", contents.Limits))
 			return err
 		}),
 	}
+}
+
+// namesLine is empty for a section that defines nothing.
+func namesLine(section string, names []string) string {
+	if len(names) == 0 {
+		return ""
+	}
+	return section + ": " + strings.Join(names, ", ") + "\n"
 }

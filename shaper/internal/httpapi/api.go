@@ -39,6 +39,10 @@ func routes(metrics http.Handler) []route {
 		{http.MethodPost, q + "/purge", nil, purge},
 		{http.MethodPost, q + "/replay", nil, replay},
 		{http.MethodPost, q + "/override", nil, override},
+		{http.MethodPost, "/v1/check", nil, check},
+		{http.MethodGet, "/v1/limits", nil, listLimits},
+		{http.MethodGet, "/v1/limits/{limit}", nil, showLimit},
+		{http.MethodPost, "/v1/limits/{limit}/reset", nil, resetLimit},
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/shaper/internal/limiter"
 	"github.com/sluice/sluice/shaper/internal/service"
 )
 
@@ -43,7 +44,8 @@ func admit(c *call) (queue.Job, error) {
 	if sub.Body, err = c.body(c.queue.Config.MaxBody, "the queue's max_body"); err != nil {
 		return queue.Job{}, err
 	}
-	admission := c.svc.Submit(c.r.Context(), c.queue, sub)[0]
+	admission, checks := c.svc.SubmitOne(c.r.Context(), c.queue, sub)
+	limiter.SetHeaders(c.w.Header(), checks)
 	return admission.Job, admission.Err
 }
 

@@ -55,7 +55,8 @@ func Start(conn *nats.Conn, namespace string, svc *service.Service, logger *slog
 		a.serveQueues(wire.VerbSubmit, a.submit),
 		a.serveQueues(wire.VerbBatch, a.submitBatch),
 		a.serveQueues(wire.VerbPull, a.pull),
-		a.serveQueues(wire.VerbSettle, a.settle))
+		a.serveQueues(wire.VerbSettle, a.settle),
+		a.serve(wire.CheckSubject(namespace), wire.VerbCheck, a.check))
 	return a, err
 }
 

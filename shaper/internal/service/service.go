@@ -10,6 +10,7 @@ import (
 
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
+	"github.com/sluice/sluice/shaper/internal/limiter"
 )
 
 var errStopping = queue.ErrUnavailable.Withf("this Sluice is shutting down")
@@ -19,12 +20,15 @@ type Queue struct {
 	*durable.Queue
 	Name   string
 	Config queue.Config
+	Limits []string // checked at its door
 }
 
 // A Service is safe for concurrent use.
 type Service struct {
 	// Buffers bounds the memory of the requests under way.
 	Buffers Buffers
+	// Limits answers checks, and guards the doors of queues. Set it before the first request.
+	Limits *limiter.Limiter
 
 	queues   map[string]*Queue
 	names    []string

@@ -10,7 +10,11 @@ import (
 
 // Submit offers jobs to a queue, in order, and answers each.
 func (s *Service) Submit(ctx context.Context, q *Queue, subs ...queue.Submission) []queue.Admission {
-	return q.Submit(ctx, subs...)
+	if len(q.Limits) == 0 {
+		return q.Submit(ctx, subs...)
+	}
+	admissions, _ := s.throughDoor(ctx, q, subs)
+	return admissions
 }
 
 // Await waits for an accepted job to end, and returns it as it is then, without
@@ -82,12 +86,14 @@ func (b *Batch) Response(admissions []queue.Admission) (wire.BatchResponse, erro
 
 func sharedOutage(admissions []queue.Admission) (err error) {
 	for i := range admissions {
-		if err = admissions[i].Err; err == nil || wire.ProblemOf(err).Code != queue.ErrUnavailable.Code {
+		if err = admissions[i].Err; err == nil || !isOutage(err) {
 			return nil
 		}
 	}
 	return err
 }
+
+func isOutage(err error) bool { return wire.ProblemOf(err).Code == queue.ErrUnavailable.Code }
 
 // checkList refuses a list that is absent or too long. An empty one asks for nothing, and gets it.
 func checkList[T any](name string, list []T) error {
