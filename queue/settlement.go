@@ -12,6 +12,8 @@ type Settlement struct {
 	Result []byte
 	// Error is kept as the job's last error, cut to 4 KiB.
 	Error string
+	// Downstream is what the try showed of the system that the job was delivered to.
+	Downstream Downstream
 }
 
 // Outcome is what a consumer reports of a leased job.

@@ -58,16 +58,18 @@ type Bottleneck string
 
 // The bottlenecks.
 const (
-	BottleneckNone        Bottleneck = "none" // no job is due
-	BottleneckPaused      Bottleneck = "paused"
-	BottleneckNoConsumers Bottleneck = "no_consumers"
-	BottleneckConsumers   Bottleneck = "consumers" // they take less than the pace allows
-	BottleneckRate        Bottleneck = "rate"
-	BottleneckCostRate    Bottleneck = "cost_rate"
-	BottleneckInFlight    Bottleneck = "in_flight"
-	BottleneckKeyPaused   Bottleneck = "key_paused"
-	BottleneckKeyRate     Bottleneck = "key_rate" // a key's rate or cost rate
-	BottleneckKeyInFlight Bottleneck = "key_in_flight"
-	BottleneckThrottled   Bottleneck = "throttled"
-	BottleneckUnavailable Bottleneck = "unavailable"
+	BottleneckNone         Bottleneck = "none" // no job is due
+	BottleneckPaused       Bottleneck = "paused"
+	BottleneckNoConsumers  Bottleneck = "no_consumers"
+	BottleneckConsumers    Bottleneck = "consumers" // they take less than the pace allows
+	BottleneckRate         Bottleneck = "rate"
+	BottleneckCostRate     Bottleneck = "cost_rate"
+	BottleneckInFlight     Bottleneck = "in_flight"
+	BottleneckKeyPaused    Bottleneck = "key_paused"
+	BottleneckKeyRate      Bottleneck = "key_rate" // a key's rate or cost rate
+	BottleneckKeyInFlight  Bottleneck = "key_in_flight"
+	BottleneckThrottled    Bottleneck = "throttled"
+	BottleneckUpstreamDown Bottleneck = "upstream_down" // deliveries fail, and only probes are sent
+	BottleneckRecovering   Bottleneck = "recovering"    // the rate is climbing back after a push-back or an outage
+	BottleneckUnavailable  Bottleneck = "unavailable"
 )

@@ -123,13 +123,12 @@ func (r *reader) state() queue.State {
 }
 
 func (r *reader) gate() Gate {
-	g := Gate{
-		Jobs:   Pace{At: r.int(), Owed: r.int()},
-		Cost:   Pace{At: r.int(), Owed: r.int()},
-		Paused: r.bool(),
-		Override: queue.Override{
-			Rate: r.rate(), Burst: int(r.int()), CostRate: r.rate(), Weight: math.Float64frombits(r.uint()),
-		},
+	g := Gate{Jobs: Pace{At: r.int(), Owed: r.int()}, Cost: Pace{At: r.int(), Owed: r.int()}}
+	flags := r.within(0, gatePaused|gateStrained)
+	g.Paused = flags&gatePaused != 0
+	g.Override = queue.Override{Rate: r.rate(), Burst: int(r.int()), CostRate: r.rate(), Weight: math.Float64frombits(r.uint())}
+	if flags&gateStrained != 0 {
+		g.Strain = Strain{Failures: r.byte(), Keys: r.byte(), Probing: r.bool(), Since: r.int(), ClimbFrom: r.int()}
 	}
 	if g.Override != (queue.Override{}) {
 		r.fail(g.Override.Validate())

@@ -62,6 +62,22 @@ type Gate struct {
 	Jobs, Cost Pace
 	Paused     bool
 	Override   queue.Override
+	Strain     Strain
+}
+
+// The bits of a gate's flag byte. Their values are stored, so they never change.
+const (
+	gatePaused   = 1
+	gateStrained = 2 // a Strain follows the override
+)
+
+// Strain is what deliveries have shown of the downstream.
+type Strain struct {
+	Failures  uint8 // in a row, counted up to an outage
+	Keys      uint8 // that have a part in those failures, likewise; for the queue only
+	Probing   bool
+	Since     int64 // the last failure counted
+	ClimbFrom int64 // the end of the last rest, from which the rate climbs back
 }
 
 // Head is the state of the queue as a whole.

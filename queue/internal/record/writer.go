@@ -182,11 +182,24 @@ func (w *Writer) gate(g *Gate) {
 		w.int(p.At)
 		w.int(p.Owed)
 	}
-	w.bool(g.Paused)
+	var flags uint64
+	if g.Paused {
+		flags |= gatePaused
+	}
+	if g.Strain != (Strain{}) {
+		flags |= gateStrained
+	}
+	w.uint(flags)
 	w.rate(g.Override.Rate)
 	w.int(int64(g.Override.Burst))
 	w.rate(g.Override.CostRate)
 	w.uint(math.Float64bits(g.Override.Weight))
+	if flags&gateStrained != 0 {
+		w.open = append(w.open, g.Strain.Failures, g.Strain.Keys)
+		w.bool(g.Strain.Probing)
+		w.int(g.Strain.Since)
+		w.int(g.Strain.ClimbFrom)
+	}
 }
 
 func (w *Writer) rate(r algorithms.Rate) {

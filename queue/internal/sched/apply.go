@@ -83,6 +83,7 @@ func (r restorer) Head(h record.Head) {
 func (r restorer) Key(frame uint64, rec record.Key) {
 	k := r.keyNamed(rec.Name)
 	k.paces, k.restUntil = paces{jobs: rec.Jobs, cost: rec.Cost}, rec.RestUntil
+	k.strain = rec.Strain
 	r.applyControls(k, rec.Paused, rec.Override)
 	r.rehomeKey(k, frame)
 }

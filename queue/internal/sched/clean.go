@@ -84,7 +84,7 @@ func (e evacuator) Key(frame uint64, old record.Key) {
 	k, held := e.keys.Get(old.Name)
 	switch {
 	case !held || k.home != frame:
-	case k.idleAt() > e.now:
+	case k.idleAt() > e.now || k.strain.Failures > 0:
 		e.saveKey(k)
 	default:
 		e.rehomeKey(k, 0)

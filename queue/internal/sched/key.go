@@ -27,6 +27,8 @@ type key struct {
 
 	paces     paces
 	restUntil int64
+	strain    record.Strain
+	failed    mark
 	home      uint64 // the frame with its latest record; 0 for none
 
 	turn
@@ -54,6 +56,8 @@ const (
 	holdInFlight
 	holdPace
 	holdThrottled
+	holdDown
+	holdClimb
 	holdKinds
 )
 
@@ -72,7 +76,7 @@ func (k *key) idleAt() int64 {
 
 func (k *key) record() record.Key {
 	return record.Key{
-		Gate: record.Gate{Jobs: k.paces.jobs, Cost: k.paces.cost, Paused: k.paused, Override: k.limits.override},
+		Gate: record.Gate{Jobs: k.paces.jobs, Cost: k.paces.cost, Paused: k.paused, Override: k.limits.override, Strain: k.strain},
 		Name: k.name, RestUntil: k.restUntil,
 	}
 }
@@ -107,6 +111,9 @@ func (s *Scheduler) next(k *key) *job {
 			return k.holder
 		}
 		return nil
+	}
+	if j := k.afterFailed(); j != nil && !s.keyed.ordered {
+		return j
 	}
 	queued, parked := better(k.urgent.first(), k.deferrable.first()), k.parked.first()
 	switch {
@@ -166,7 +173,7 @@ func (s *Scheduler) holdOf(k *key, next *job) (hold, int64) {
 		return holdNoWork, Never
 	case k.paused:
 		return holdPaused, Never
-	case next == nil || k.inFlight() >= k.limits.maxInFlight || s.keyed.ordered && k.inFlight() > 0:
+	case next == nil || k.inFlight() >= k.limits.maxInFlight || (s.keyed.ordered || k.strain.Probing) && k.inFlight() > 0:
 		return holdInFlight, Never
 	case k.restUntil-s.ahead > s.now:
 		return holdThrottled, k.restUntil - s.ahead
@@ -187,6 +194,7 @@ func (s *Scheduler) holdOf(k *key, next *job) (hold, int64) {
 func (s *Scheduler) refresh(k *key) {
 	next := s.next(k)
 	hold, alarm := s.holdOf(k, next)
+	hold = s.strained(k, hold)
 	s.holds[k.hold]--
 	if hold == holdNone {
 		s.offerTurn(k, next)

@@ -72,19 +72,20 @@ func charge(p record.Pace, r algorithms.Rate, now, units int64) record.Pace {
 	return p
 }
 
-// paces are the two debts of a queue or a key.
+// paces are the two debts of a queue or a key, and its climb.
 type paces struct {
 	jobs, cost record.Pace
+	climb      climb
 }
 
 func (p paces) charged(l *limits, now, jobs, cost int64) paces {
-	return paces{jobs: charge(p.jobs, l.rate, now, jobs), cost: charge(p.cost, l.costRate, now, cost)}
+	return paces{jobs: charge(p.jobs, l.rate, now, jobs), cost: charge(p.cost, l.costRate, now, cost), climb: p.climb.charged(l, now, jobs, cost)}
 }
 
 // openAt returns the instant from which the next job may leave. Cost is paid
 // afterwards, so that does not depend on which job it is.
 func (p paces) openAt(l *limits) int64 {
-	return max(openAt(p.jobs, l.rate, l.burst), openAt(p.cost, l.costRate, 1))
+	return max(openAt(p.jobs, l.rate, l.burst), openAt(p.cost, l.costRate, 1), p.climb.next)
 }
 
 // openAfterPlanned is openAt for the job that follows those already planned.
@@ -94,14 +95,14 @@ func (p paces) openAfterPlanned(l *limits, now int64, t *tally) int64 {
 
 // idleAt returns the instant from which the debts are as good as never incurred.
 func (p paces) idleAt(l *limits) int64 {
-	return max(openAt(p.jobs, l.rate, 1), openAt(p.cost, l.costRate, 1)) + idleAfter + 1
+	return max(openAt(p.jobs, l.rate, 1), openAt(p.cost, l.costRate, 1), p.climb.endsAt()) + idleAfter + 1
 }
 
 // settled prepares for a change of rate: what the old rate has drained stays
 // drained, and the wait under way is left for the new one.
 func (p paces) settled(l *limits, now int64) paces {
-	return paces{jobs: drain(p.jobs, l.rate, now, 1), cost: drain(p.cost, l.costRate, now, 1)}
+	return paces{jobs: drain(p.jobs, l.rate, now, 1), cost: drain(p.cost, l.costRate, now, 1), climb: p.climb.settled(now)}
 }
 
-func (s *Scheduler) paces() paces     { return paces{jobs: s.head.Jobs, cost: s.head.Cost} }
-func (s *Scheduler) setPaces(p paces) { s.head.Jobs, s.head.Cost = p.jobs, p.cost }
+func (s *Scheduler) paces() paces     { return paces{jobs: s.head.Jobs, cost: s.head.Cost, climb: s.climb} }
+func (s *Scheduler) setPaces(p paces) { s.head.Jobs, s.head.Cost, s.climb = p.jobs, p.cost, p.climb }

@@ -79,7 +79,7 @@ func (s *Scheduler) firstFreeSlot() int64 {
 }
 
 func (s *Scheduler) mayPlan() bool {
-	return !s.head.Paused && s.tally.inFlight() < s.limits.maxInFlight &&
+	return !s.head.Paused && s.tally.inFlight() < s.limits.maxInFlight && (!s.head.Strain.Probing || s.tally.inFlight() == 0) &&
 		s.lineup.len() < maxPlans && s.lineup.bytes < maxPlanBytes
 }
 

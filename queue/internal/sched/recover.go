@@ -33,6 +33,7 @@ func (s *Scheduler) TakeOver(now int64, log *record.Writer, secret [16]byte) err
 		return record.Missing(s.ledger.stored + 1)
 	}
 	s.now, s.log = now, log
+	s.resumeClimbs()
 
 	var doubtful []*job
 	for j := range s.jobs.After(0) {

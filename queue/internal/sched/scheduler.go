@@ -31,6 +31,7 @@ type Scheduler struct {
 
 	head   record.Head
 	limits limits // the queue's own, with its override
+	climb  climb
 	keyed  keyedLimits
 	tally  tally
 	bytes  [queue.Cancelled + 1]int64 // tally.bytes by state

@@ -34,6 +34,7 @@ func (s *Scheduler) Settle(seq uint64, lease uint32, st *queue.Settlement) error
 		return queue.ErrStorageFull.Withf("the queue's max_bytes leaves no room for the result of a job that is not done; settle without it")
 	}
 	failure := cutText(st.Error, maxErrorBytes)
+	aside, spared := s.heed(j, st)
 	s.log.Together(len(st.Result) + len(failure))
 	if st.Result != nil {
 		s.note(j, record.Result, st.Result)
@@ -51,14 +52,17 @@ func (s *Scheduler) Settle(seq uint64, lease uint32, st *queue.Settlement) error
 	case queue.OutcomeFail:
 		s.end(j, queue.Dead)
 	case queue.OutcomeRetry:
-		s.retry(j, status, cmp.Or(st.After, s.backoff(j)))
+		if spared {
+			status.Spared++
+		}
+		s.retry(j, status, cmp.Or(aside, st.After, s.backoff(j)))
 	case queue.OutcomeThrottled:
-		s.rest(j.key, min(cmp.Or(st.After, s.cfg.Retry.Backoff), maxRest))
+		s.throttle(j.key, st)
 		status.Attempt--
 		s.requeue(j, status, 0)
 	case queue.OutcomeRelease:
 		status.Attempt--
-		s.requeue(j, status, st.After)
+		s.requeue(j, status, cmp.Or(aside, st.After))
 	case queue.OutcomeExtend:
 		status.At = s.now + int64(cmp.Or(st.After, s.cfg.Lease))
 		s.move(j, status)

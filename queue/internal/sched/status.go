@@ -12,6 +12,8 @@ var bottleneckOfHold = [holdKinds]queue.Bottleneck{
 	holdInFlight:  queue.BottleneckKeyInFlight,
 	holdPace:      queue.BottleneckKeyRate,
 	holdThrottled: queue.BottleneckThrottled,
+	holdDown:      queue.BottleneckUpstreamDown,
+	holdClimb:     queue.BottleneckRecovering,
 }
 
 // Status describes the queue. consumers says whether any is pulling.
@@ -27,6 +29,9 @@ func (s *Scheduler) Status(consumers bool) queue.Status {
 func (s *Scheduler) bottleneck(consumers bool) queue.Bottleneck {
 	if s.head.Paused {
 		return queue.BottleneckPaused
+	}
+	if s.head.Strain.Probing && s.tally.waiting()+s.tally.count(queue.Scheduled) > 0 {
+		return queue.BottleneckUpstreamDown
 	}
 	if s.holds[holdNone] > 0 {
 		return s.sharedBottleneck(consumers)
@@ -50,6 +55,8 @@ func (s *Scheduler) sharedBottleneck(consumers bool) queue.Bottleneck {
 	switch {
 	case s.head.Paused:
 		return queue.BottleneckPaused
+	case s.strainBottleneck() != "":
+		return s.strainBottleneck()
 	case s.tally.inFlight() >= s.limits.maxInFlight:
 		return queue.BottleneckInFlight
 	case !consumers:
