@@ -96,3 +96,21 @@ func TestRateIsTextInJSON(t *testing.T) {
 		t.Error(`"fast" was read as a rate`)
 	}
 }
+
+func FuzzParseRate(f *testing.F) {
+	for _, seed := range []string{"50/s", "0.5/s", "100 per minute", "5/1h30m", "10_000/day", "0/ms", "1/1.5ms", "9007199254740991/7d", "1e9/s"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		rate, err := ParseRate(text)
+		if err != nil {
+			return
+		}
+		if rate.N < 0 || rate.N > maxCount || rate.Period < time.Millisecond {
+			t.Fatalf("%q gave %+v", text, rate)
+		}
+		if again, err := ParseRate(rate.String()); again != rate || err != nil {
+			t.Fatalf("%q gave %+v, written %s, which gave %+v, %v", text, rate, rate, again, err)
+		}
+	})
+}

@@ -2,9 +2,12 @@ package redisstore
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/redis/go-redis/v9"
 )
 
 const (
@@ -89,8 +92,9 @@ func (b *breaker) recover() {
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.cause.Store(nil)
-	if err == nil {
+	// A server that was turning scripts away may pass a probe, which touches no
+	// key, and go on doing so. Only a call shows that it is back.
+	if _, answered := errors.AsType[redis.Error](*b.cause.Swap(nil)); err == nil && !answered {
 		b.report(nil)
 	}
 }
