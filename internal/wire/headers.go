@@ -5,6 +5,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/sluice/sluice/internal/deferred"
 	"github.com/sluice/sluice/queue"
 )
 
@@ -33,7 +34,7 @@ func ParseHeaders(headers map[string][]string, body []byte) (queue.Submission, e
 func parseHeader(s *queue.Submission, name, value string) (known bool, err error) {
 	switch lower := strings.ToLower(name); lower {
 	case "content-type":
-		s.ContentType = value
+		s.ContentType, err = value, deferred.CheckForeign(value)
 	case "traceparent":
 		s.Traceparent = value
 	case "idempotency-key":

@@ -4,6 +4,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/sluice/sluice/internal/deferred"
 	"github.com/sluice/sluice/queue"
 )
 
@@ -38,6 +39,7 @@ type Job struct {
 }
 
 // JobOf converts j. A nil body or result is left out; an empty one is "".
+// It is how every job leaves Sluice, so it withholds a deferred request's secrets.
 func JobOf(j *queue.Job) *Job {
 	out := &Job{
 		ID: j.ID, Seq: j.Seq, Queue: j.Queue, Key: j.Key, State: j.State, Duplicate: j.Duplicate,
@@ -49,8 +51,9 @@ func JobOf(j *queue.Job) *Job {
 	if j.State == queue.Queued || j.State == queue.Parked {
 		out.Position = new(j.Position)
 	}
-	out.Body, out.BodyBase64 = split(j.Body)
-	out.Result, out.ResultBase64 = split(j.Result)
+	body, result := deferred.Shown(j)
+	out.Body, out.BodyBase64 = split(body)
+	out.Result, out.ResultBase64 = split(result)
 	return out
 }
 

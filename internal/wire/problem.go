@@ -13,6 +13,10 @@ var (
 	ErrUnknownRoute     = &queue.Error{Code: "unknown_route"}
 	ErrMethodNotAllowed = &queue.Error{Code: "method_not_allowed"}
 	ErrRequestTimeout   = &queue.Error{Code: "request_timeout"}
+	ErrForbidden        = &queue.Error{Code: "forbidden"}
+	ErrRequestGone      = &queue.Error{Code: "request_gone"}
+	ErrBadGateway       = &queue.Error{Code: "bad_gateway"}
+	ErrGatewayTimeout   = &queue.Error{Code: "gateway_timeout"}
 )
 
 // A Problem is a refusal in JSON. It is the whole body of an HTTP error
@@ -72,6 +76,14 @@ func statusOf(code string) int {
 		return http.StatusNotFound
 	case ErrMethodNotAllowed.Code:
 		return http.StatusMethodNotAllowed
+	case ErrForbidden.Code:
+		return http.StatusForbidden
+	case ErrRequestGone.Code:
+		return http.StatusGone
+	case ErrBadGateway.Code:
+		return http.StatusBadGateway
+	case ErrGatewayTimeout.Code:
+		return http.StatusGatewayTimeout
 	case ErrRequestTimeout.Code:
 		return http.StatusRequestTimeout
 	case queue.ErrLeaseLost.Code, queue.ErrJobActive.Code, queue.ErrJobEnded.Code:

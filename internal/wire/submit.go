@@ -5,6 +5,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/sluice/sluice/internal/deferred"
 	"github.com/sluice/sluice/queue"
 )
 
@@ -64,7 +65,7 @@ func (s *Submission) Parse() (queue.Submission, error) {
 		Payload: queue.Payload{ContentType: s.ContentType, Traceparent: s.Traceparent},
 		Key:     s.Key, Deferrable: s.Deferrable, IdempotencyKey: s.IdempotencyKey,
 	}
-	var errs [6]error
+	var errs [7]error
 	out.Body, errs[0] = parseBytes("body", s.Body, s.BodyBase64)
 	if string(s.Cost) != "null" {
 		out.Cost, errs[1] = parseCost("cost", string(s.Cost))
@@ -77,6 +78,7 @@ func (s *Submission) Parse() (queue.Submission, error) {
 			errs[5] = err
 		}
 	}
+	errs[6] = deferred.CheckForeign(s.ContentType)
 	return out, first(errs[:])
 }
 

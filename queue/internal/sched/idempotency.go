@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 
+	"github.com/sluice/sluice/internal/deferred"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/internal/ordered"
 	"github.com/sluice/sluice/queue/internal/record"
@@ -23,7 +24,7 @@ type idempotencyIndex struct {
 // digest is stored, so it never changes.
 func digest(sub *queue.Submission) record.Idempotency {
 	scoped := binary.AppendUvarint(nil, uint64(len(sub.Key)))
-	key, body := sha256.Sum256(append(append(scoped, sub.Key...), sub.IdempotencyKey...)), sha256.Sum256(sub.Body)
+	key, body := sha256.Sum256(append(append(scoped, sub.Key...), sub.IdempotencyKey...)), sha256.Sum256(deferred.Compared(&sub.Payload))
 	return record.Idempotency{Digest: [16]byte(key[:]), BodySum: [8]byte(body[:])}
 }
 

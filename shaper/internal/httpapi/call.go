@@ -7,7 +7,6 @@ import (
 	"net/url"
 	"os"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -123,23 +122,16 @@ func answer[T any](c *call, status int, v T) error {
 }
 
 func send(w http.ResponseWriter, status int, contentType string, data []byte) error {
-	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(writeWithin)) // not every writer has one
-	header := w.Header()
-	header["Content-Type"] = []string{contentType}
-	header["Content-Length"] = []string{strconv.Itoa(len(data))}
-	header["X-Content-Type-Options"] = []string{"nosniff"}
-	w.WriteHeader(status)
-	_, err := w.Write(data)
-	return err
+	limitWriting(w)
+	return wire.WriteJSON(w, status, contentType, data)
 }
 
 // Refuse answers with err as a problem (RFC 9457).
 func Refuse(w http.ResponseWriter, err error) {
-	problem := wire.ProblemOf(err)
-	problem.Title = http.StatusText(problem.Status)
-	if problem.RetryAfter > 0 {
-		w.Header().Set("Retry-After", strconv.FormatInt(problem.RetryAfter, 10))
-	}
-	data, _ := wire.Marshal(problem) // strings and numbers cannot fail
-	_ = send(w, problem.Status, "application/problem+json", data)
+	limitWriting(w)
+	wire.WriteProblem(w, err)
+}
+
+func limitWriting(w http.ResponseWriter) {
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(writeWithin)) // not every writer has one
 }
