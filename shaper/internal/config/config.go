@@ -19,6 +19,7 @@ import (
 	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/shaper/internal/limiter"
+	"github.com/sluice/sluice/shaper/internal/route"
 )
 
 const maxFileBytes = 16 * units.MiB
@@ -29,6 +30,8 @@ type File struct {
 	Limits map[string]limiter.Config
 	// Doors names, for each queue that has any, the limits checked before it accepts a job.
 	Doors map[string][]string
+
+	Gateway route.Config
 }
 
 // Load reads the file at path. ${NAME} in a value reads the process environment.
@@ -95,9 +98,12 @@ func (f *File) read(root *value) {
 	root.fields([]field{
 		{"queues", func(v *value) { f.Queues, f.Doors = readQueues(v) }},
 		{"limits", func(v *value) { f.Limits = readLimits(v) }},
+		{"routes", func(v *value) { f.Gateway.Routes = readRoutes(v) }},
+		{"trusted_proxies", networks(&f.Gateway.TrustedProxies)},
 	})
 	f.checkReferences(root)
-	if len(f.Queues)+len(f.Limits) == 0 && !root.unreadable("queues") && !root.unreadable("limits") {
+	f.checkDeferQueues(root)
+	if len(f.Queues)+len(f.Limits)+len(f.Gateway.Routes) == 0 && !root.unreadable("queues") && !root.unreadable("limits") {
 		root.reportAt([]string{"queues"}, "there are no queues and no limits: write at least one, such as queues: {orders: {rate: 50/s}}")
 	}
 }

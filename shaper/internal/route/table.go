@@ -1,0 +1,195 @@
+package route
+
+import (
+	"net/http"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/sluice/sluice/algorithms"
+	"github.com/sluice/sluice/queue"
+)
+
+// maxCounters is the most that one request is counted under.
+const maxCounters = algorithms.MaxChecks
+
+var errTooManyKeys = queue.ErrInvalid.Withf("the request repeats a header, parameter or cookie with too many different values")
+
+// A Table is a [Config] ready for use. It never changes.
+type Table struct {
+	Entries []*Entry
+	trusted Networks
+}
+
+// An Entry is a route in its table.
+type Entry struct {
+	Route
+	Name   string
+	hidden [][]bool // for each part of each limit, whether its value is replaced by a digest
+}
+
+// NewTable takes a valid configuration.
+func NewTable(c Config) *Table {
+	// The keys of these limits become the keys of jobs, which operators see.
+	shown := map[string]bool{}
+	for _, r := range c.Routes {
+		if r.OnLimit == Defer {
+			shown[r.Limits[0].Name] = true
+		}
+	}
+	t := &Table{trusted: c.TrustedProxies}
+	for _, r := range c.Routes {
+		e := &Entry{Route: r, Name: r.Name(), hidden: make([][]bool, len(r.Limits))}
+		for i, limit := range r.Limits {
+			for _, part := range limit.Key {
+				e.hidden[i] = append(e.hidden[i], shown[limit.Name] && part.secret())
+			}
+		}
+		t.Entries = append(t.Entries, e)
+	}
+	return t
+}
+
+// A Request is what routing looks at.
+type Request struct {
+	Method string // in upper case
+	Host   string // as from [HostName]
+	Path   string // escaped and clean
+	// SentPath is the path before cleaning, if that is what the upstream will get.
+	SentPath string
+	Query    string
+	Header   http.Header
+
+	Peer, Client netip.Addr
+	Trusted      bool // the peer is a trusted proxy
+}
+
+// Read returns r as routing sees it.
+func (t *Table) Read(r *http.Request) *Request {
+	peer := ParseIP(r.RemoteAddr)
+	return &Request{
+		Method: strings.ToUpper(r.Method), Host: HostName(r.Host), Path: Clean(EscapedPath(r.URL)), Query: r.URL.RawQuery, Header: r.Header,
+		Peer: peer, Client: clientOf(peer, r.Header, t.trusted), Trusted: t.trusted.Contains(peer),
+	}
+}
+
+// A Counter is a limit's name and a key.
+type Counter struct {
+	Limit, Key string
+}
+
+// A Ruling is what a table says of a request.
+type Ruling struct {
+	// Entry serves the request. It is nil if no route matches.
+	Entry *Entry
+	// Forbidden means that the client is on a deny list.
+	Forbidden bool
+	// Counters must all allow the request. Those of Entry come first, in its order.
+	Counters []Counter
+	// Ambiguous means that another reading of the request added a counter.
+	Ambiguous bool
+	// Nearest is Entry or, without one, the first route that another reading matches.
+	Nearest *Entry
+}
+
+// A match is a route and the reading of the path by which it matched.
+type match struct {
+	entry *Entry
+	path  []string
+}
+
+// Rule applies the table to a request. The error is a [queue.ErrInvalid].
+func (t *Table) Rule(req *Request) (Ruling, error) {
+	path := split(req.Path)
+	others, err := otherReadings(path)
+	if err != nil {
+		return Ruling{}, err
+	}
+	if req.SentPath != "" && req.SentPath != req.Path {
+		others = append(others, split(req.SentPath))
+	}
+	var ruling Ruling
+	for i := range 1 + len(others) {
+		if i > 0 {
+			path = others[i-1]
+		}
+		exact, loose := t.first(req, path)
+		if i == 0 {
+			ruling.Entry = exact
+		}
+		ruling.add(req, match{exact, path})
+		if loose != exact {
+			ruling.add(req, match{loose, path})
+		}
+	}
+	if len(ruling.Counters) > maxCounters {
+		return ruling, errTooManyKeys
+	}
+	return ruling, nil
+}
+
+// first returns the first route that matches, and the first that does in any letter case.
+func (t *Table) first(req *Request, path []string) (exact, loose *Entry) {
+	for _, e := range t.Entries {
+		if !e.takes(req.Method, req.Host) || !e.Path.matches(path, true) {
+			continue
+		}
+		if loose == nil {
+			loose = e
+		}
+		if e.Path.matches(path, false) {
+			return e, loose
+		}
+	}
+	return nil, loose
+}
+
+// Deferring returns the first route that matches a stored request and defers to the queue, or nil.
+func (t *Table) Deferring(queueName, method, host, path string) *Entry {
+	method, host, segments := strings.ToUpper(method), HostName(host), split(path)
+	for _, e := range t.Entries {
+		if e.Queue == queueName && e.takes(method, host) && e.Path.matches(segments, false) {
+			return e
+		}
+	}
+	return nil
+}
+
+func (r *Ruling) add(req *Request, m match) {
+	if m.entry == nil {
+		return
+	}
+	isFirst := r.Nearest == nil
+	if isFirst {
+		r.Nearest = m.entry
+	}
+	if r.Forbidden = r.Forbidden || m.entry.DenyIPs.Contains(req.Client); m.entry.AllowIPs.Contains(req.Client) {
+		return
+	}
+	for i, limit := range m.entry.Limits {
+		for n, values := range combinations(req, m, limit.Key, m.entry.hidden[i]) {
+			if c := (Counter{limit.Name, Key(values...)}); !slices.Contains(r.Counters, c) {
+				r.Counters = append(r.Counters, c)
+				r.Ambiguous = r.Ambiguous || !isFirst || n > 0
+			}
+		}
+	}
+}
+
+// combinations returns each way to choose one value for every part, up to one more than maxCounters.
+func combinations(req *Request, m match, parts []Part, hidden []bool) [][]string {
+	chosen := [][]string{nil}
+	for i, part := range parts {
+		var longer [][]string
+		for _, value := range part.values(req, m) {
+			if hidden[i] && value != "" {
+				value = digest(value)
+			}
+			for _, before := range chosen {
+				longer = append(longer, append(slices.Clip(before), value))
+			}
+		}
+		chosen = longer[:min(len(longer), maxCounters+1)]
+	}
+	return chosen
+}
