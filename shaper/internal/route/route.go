@@ -7,6 +7,7 @@
 package route
 
 import (
+	"net/http"
 	"net/netip"
 	"net/url"
 	"strings"
@@ -66,6 +67,7 @@ type Route struct {
 type Limit struct {
 	Name string
 	Key  []Part
+	Func func(*http.Request) string // if set, stands in for Key
 }
 
 // Default returns a route that matches everything and limits nothing.

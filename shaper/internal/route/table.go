@@ -62,6 +62,8 @@ type Request struct {
 
 	Peer, Client netip.Addr
 	Trusted      bool // the peer is a trusted proxy
+
+	origin *http.Request // for key functions
 }
 
 // Read returns r as routing sees it.
@@ -69,7 +71,7 @@ func (t *Table) Read(r *http.Request) *Request {
 	peer := ParseIP(r.RemoteAddr)
 	return &Request{
 		Method: strings.ToUpper(r.Method), Host: HostName(r.Host), Path: Clean(EscapedPath(r.URL)), Query: r.URL.RawQuery, Header: r.Header,
-		Peer: peer, Client: clientOf(peer, r.Header, t.trusted), Trusted: t.trusted.Contains(peer),
+		Peer: peer, Client: clientOf(peer, r.Header, t.trusted), Trusted: t.trusted.Contains(peer), origin: r,
 	}
 }
 
@@ -167,7 +169,7 @@ func (r *Ruling) add(req *Request, m match) {
 		return
 	}
 	for i, limit := range m.entry.Limits {
-		for n, values := range combinations(req, m, limit.Key, m.entry.hidden[i]) {
+		for n, values := range combinations(req, m, limit, m.entry.hidden[i]) {
 			if c := (Counter{limit.Name, Key(values...)}); !slices.Contains(r.Counters, c) {
 				r.Counters = append(r.Counters, c)
 				r.Ambiguous = r.Ambiguous || !isFirst || n > 0
@@ -177,9 +179,12 @@ func (r *Ruling) add(req *Request, m match) {
 }
 
 // combinations returns each way to choose one value for every part, up to one more than maxCounters.
-func combinations(req *Request, m match, parts []Part, hidden []bool) [][]string {
+func combinations(req *Request, m match, limit Limit, hidden []bool) [][]string {
+	if limit.Func != nil {
+		return [][]string{{limit.Func(req.origin)}}
+	}
 	chosen := [][]string{nil}
-	for i, part := range parts {
+	for i, part := range limit.Key {
 		var longer [][]string
 		for _, value := range part.values(req, m) {
 			if hidden[i] && value != "" {
