@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -53,6 +54,15 @@ func userKeys(n int) []string {
 	return keys
 }
 
+// arrivals returns the keys in a random order, and laid out in that order. So a
+// key is in the processor's cache when it is checked, as one just read from a
+// request is, and it is the store's lookup that is timed.
+func arrivals(keys []string) []string {
+	keys = slices.Clone(keys)
+	rand.Shuffle(len(keys), func(i, j int) { keys[i], keys[j] = keys[j], keys[i] })
+	return strings.Split(strings.Join(keys, " "), " ")
+}
+
 // visit checks every key once.
 func (c contender) visit(b *testing.B, keys []string) {
 	check := c.caller()
@@ -63,7 +73,7 @@ func (c contender) visit(b *testing.B, keys []string) {
 	}
 }
 
-// turn returns the checks a second of some callers on random keys.
+// turn returns the checks a second of some callers, each going through the keys from a random place.
 func (c contender) turn(b *testing.B, callers int, keys []string) float64 {
 	var (
 		over  atomic.Bool
@@ -74,14 +84,14 @@ func (c contender) turn(b *testing.B, callers int, keys []string) float64 {
 	time.AfterFunc(turnTime, func() { over.Store(true) })
 	for range callers {
 		group.Go(func() {
-			var n int64
+			n, first := 0, rand.IntN(len(keys))
 			for check := c.caller(); !over.Load(); n++ {
-				if allowed, err := check(keys[rand.IntN(len(keys))]); !allowed || err != nil {
+				if allowed, err := check(keys[(first+n)%len(keys)]); !allowed || err != nil {
 					b.Errorf("%s: %v, %v", c.name, allowed, err)
 					return
 				}
 			}
-			total.Add(n)
+			total.Add(int64(n))
 		})
 	}
 	group.Wait()
@@ -90,6 +100,7 @@ func (c contender) turn(b *testing.B, callers int, keys []string) float64 {
 
 // race reports each contender's speed, and the first's over the fastest of the rest.
 func race(b *testing.B, callers int, keys []string, contenders ...contender) {
+	keys = arrivals(keys)
 	speeds := make([][]float64, len(contenders))
 	var ratios []float64
 	for turn := range turns {
