@@ -1,0 +1,180 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/durable"
+)
+
+const moving = "the queue is changing owner"
+
+var (
+	errClosed     = queue.ErrUnavailable.Withf("the queue is closed")
+	errOutOfTouch = queue.ErrUnavailable.Withf("this node is out of touch with the others")
+)
+
+// A Queue is a queue as any node sees it. It is safe for concurrent use, and
+// [durable.Queue] describes the methods that the two share.
+type Queue struct {
+	node  *Node
+	name  string
+	route atomic.Pointer[route]
+
+	hooks     sync.WaitGroup
+	hooksCtx  context.Context
+	stopHooks context.CancelFunc
+	removed   chan struct{}
+
+	// The node's lock guards these.
+	cfg       queue.Config
+	holding   *holding
+	notBefore time.Time // for taking it
+	writers   writers
+	removing  bool
+}
+
+// A route says where a queue's calls go. It is replaced, never changed.
+type route struct {
+	holding *holding // if this node has the queue open
+	here    bool     // calls go to holding
+	to      string   // or else to the node with this id, if any
+	owner   string   // the name of either
+	// refusal says why the queue cannot accept a job. It is nil if it can, or if here is set.
+	refusal *queue.Error
+	// waitUntil is how long calls wait for an owner, if there is none.
+	waitUntil time.Time
+	replaced  chan struct{}
+}
+
+func newQueue(n *Node, name string, cfg queue.Config) *Queue {
+	q := &Queue{node: n, name: name, cfg: cfg, removed: make(chan struct{})}
+	q.hooksCtx, q.stopHooks = context.WithCancel(context.Background())
+	q.setRoute(&route{refusal: queue.ErrUnavailable.Withf("the queue is starting"), waitUntil: time.Now().Add(patience)})
+	return q
+}
+
+func (q *Queue) setRoute(next *route) {
+	next.replaced = make(chan struct{})
+	if old := q.route.Swap(next); old != nil {
+		close(old.replaced)
+	}
+}
+
+// reroute brings the route up to date. The node's lock is held.
+func (q *Queue) reroute(now time.Time) {
+	n, old := q.node, q.route.Load()
+	next, mine, other := route{holding: q.holding}, q.holding.entry(), n.roster.Holder(q.name)
+	var problem string
+	switch {
+	case mine.Serving || n.opts.Alone && mine.Held && !q.holding.ending():
+		next.here, next.owner = true, n.opts.Name
+	case other != nil && other.Queues[q.name].Serving:
+		next.to, next.owner, problem = other.ID, other.Name, other.Queues[q.name].Problem
+	case mine.Held:
+		problem = cmp.Or(mine.Problem, moving)
+	case other != nil:
+		problem = cmp.Or(other.Queues[q.name].Problem, moving)
+	case !n.roster.Self.Joined:
+		problem = "this node is joining the others, for which it must hear itself on the subject " + n.prefix() + ".all"
+	default:
+		problem = moving
+	}
+	if next.owner == "" && (!n.leaving || n.roster.Heir(q.name) != nil) {
+		if next.waitUntil = old.waitUntil; old.owner != "" {
+			next.waitUntil = now.Add(patience)
+		}
+	}
+	if problem != "" {
+		if next.refusal = old.refusal; old.refusal == nil || old.refusal.Detail != problem {
+			next.refusal = queue.ErrUnavailable.Withf("%s", problem)
+		}
+	}
+	if next.replaced = old.replaced; next != *old {
+		q.setRoute(new(next))
+	}
+}
+
+// Ready returns nil if the queue can accept a job through this node, room
+// permitting, and otherwise a [queue.ErrUnavailable] that says why not. It sends
+// nothing: what it knows of another owner is at most a beat old.
+func (q *Queue) Ready() error {
+	r := q.route.Load()
+	if r.here && q.node.inTouch() {
+		return r.holding.local.Ready()
+	}
+	if err := q.node.connected(); err != nil {
+		return err
+	}
+	if !q.node.inTouch() {
+		return errOutOfTouch
+	}
+	return errorOf(r.refusal)
+}
+
+// WhileOwned runs hook on a goroutine of its own each time this node comes to
+// own the queue. Its context ends when the node begins to let go, and local is
+// closed a quarter of a second later, whether or not hook has returned. Leases
+// that are still open then can be settled through q.
+//
+// stop ends hook for good, and waits for it. So does [Queue.Close].
+func (q *Queue) WhileOwned(hook func(ctx context.Context, local *durable.Queue)) (stop func()) {
+	ctx, cancel := context.WithCancel(q.hooksCtx)
+	stopped := make(chan struct{})
+	q.hooks.Go(func() {
+		defer close(stopped)
+		var runs sync.WaitGroup
+		defer runs.Wait()
+		for last := (*holding)(nil); ctx.Err() == nil; {
+			r := q.route.Load()
+			if h := r.holding; r.here && h != last && h.enter() {
+				last = h
+				runs.Go(func() {
+					defer h.leave()
+					ctx, cancel := h.bound(ctx)
+					defer cancel()
+					hook(ctx, h.local)
+				})
+			}
+			select {
+			case <-r.replaced:
+			case <-ctx.Done():
+			}
+		}
+	})
+	return func() {
+		cancel()
+		<-stopped
+	}
+}
+
+// Reconfigure replaces the queue's configuration on this node. A queue follows
+// that of its owner. cfg must not be changed afterwards.
+func (q *Queue) Reconfigure(cfg queue.Config) error {
+	if err := check(q.name, &cfg); err != nil {
+		return err
+	}
+	q.node.mu.Lock()
+	defer q.node.mu.Unlock()
+	if q.cfg = cfg; q.holding != nil {
+		q.holding.release()
+		q.node.nudge()
+	}
+	return nil
+}
+
+// Close stops the queue's hooks, and removes it from this node. Its stream
+// stays, and another node that has the queue takes it over.
+func (q *Queue) Close() {
+	q.stopHooks()
+	q.hooks.Wait()
+	q.node.mu.Lock()
+	q.removing = true
+	q.node.mu.Unlock()
+	q.node.nudge()
+	<-q.removed
+}
