@@ -22,7 +22,7 @@ type broker struct {
 
 func openBroker(s *Settings, p *parsed, logger *slog.Logger) (b *broker, err error) {
 	b = new(broker)
-	var opts []nats.Option
+	opts := p.credentials
 	if s.NATSURL == "" {
 		b.server, err = embedded.Start(embedded.Options{Dir: s.DataDir, Listen: p.nats, SyncEvery: p.syncEvery, Logger: logger})
 		if err != nil {

@@ -7,13 +7,13 @@ import (
 	"log/slog"
 	"maps"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
 
 	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/cluster"
 	"github.com/sluice/sluice/queue/durable"
 	"github.com/sluice/sluice/shaper/internal/natsapi"
 	"github.com/sluice/sluice/shaper/internal/service"
@@ -22,25 +22,17 @@ import (
 // embeddedMaxPayload is that of a NATS server with no setting of its own.
 const embeddedMaxPayload = units.MiB
 
-func openQueues(conn *nats.Conn, configs map[string]queue.Config, opts durable.Options) ([]*service.Queue, error) {
+// openQueues adds the queues to a node, which closes them.
+func openQueues(node *cluster.Node, configs map[string]queue.Config) ([]*service.Queue, error) {
 	var queues []*service.Queue
 	for name, cfg := range configs {
-		q, err := durable.Open(conn, name, cfg, opts)
+		q, err := node.Add(name, cfg)
 		if err != nil {
-			closeQueues(queues)
 			return nil, err
 		}
 		queues = append(queues, &service.Queue{Queue: q, Name: name, Config: cfg})
 	}
 	return queues, nil
-}
-
-func closeQueues(queues []*service.Queue) {
-	var closing sync.WaitGroup
-	for _, q := range queues {
-		closing.Go(q.Close)
-	}
-	closing.Wait()
 }
 
 // checkBodies refuses a queue whose largest job could not be pulled over NATS.

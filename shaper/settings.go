@@ -8,6 +8,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nats-io/nats.go"
+
 	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/shaper/internal/address"
@@ -25,6 +27,16 @@ type Settings struct {
 	// Replicas of each stream. Zero means 3 on a NATS cluster, and otherwise 1.
 	Replicas int `env:"SLUICE_REPLICAS"`
 
+	// NodeName is what other nodes and the API call this one. Default: the host's name and the API's port.
+	NodeName string `env:"SLUICE_NODE_NAME"`
+
+	// These files apply to an external NATS alone.
+	NATSCredsFile string `env:"SLUICE_NATS_CREDS_FILE"`
+	NATSNkeyFile  string `env:"SLUICE_NATS_NKEY_FILE"`
+	NATSCAFile    string `env:"SLUICE_NATS_CA_FILE"`
+	NATSCertFile  string `env:"SLUICE_NATS_CERT_FILE"`
+	NATSKeyFile   string `env:"SLUICE_NATS_KEY_FILE"`
+
 	// These apply to the embedded NATS server alone.
 	NATSAddr string `env:"SLUICE_NATS_ADDR" envDefault:"127.0.0.1:4222"` // or "off"
 	DataDir  string `env:"SLUICE_DATA_DIR" envDefault:"./data"`
@@ -33,8 +45,9 @@ type Settings struct {
 
 // parsed holds the settings that are more than text.
 type parsed struct {
-	http, nats netip.AddrPort
-	syncEvery  time.Duration
+	http, nats  netip.AddrPort
+	syncEvery   time.Duration
+	credentials []nats.Option
 }
 
 // parse reports every faulty setting, each by the name of its variable.
@@ -49,6 +62,9 @@ func (s *Settings) parse(ctx context.Context) (p parsed, err error) {
 	check("SLUICE_HTTP_ADDR", err)
 	check("SLUICE_NAMESPACE", wire.CheckName(s.Namespace))
 	check("SLUICE_REPLICAS", s.checkReplicas())
+	check("SLUICE_NODE_NAME", checkNodeName(s.NodeName))
+	p.credentials, err = s.credentials()
+	faults = append(faults, err)
 	if s.NATSURL != "" {
 		check("SLUICE_NATS_URL", checkNATSURL(s.NATSURL))
 		return p, errors.Join(faults...)

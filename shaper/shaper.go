@@ -51,7 +51,8 @@ func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
 	if err := errors.Join(settingsErr, err); err != nil {
 		return err
 	}
-	limits, err := limiter.New(file.Limits, limiter.Options{Logger: logger})
+	var nodes census
+	limits, err := limiter.New(file.Limits, limiter.Options{Logger: logger, Nodes: nodes.live})
 	if err != nil {
 		return err
 	}
@@ -69,18 +70,23 @@ func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
 
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(limits, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	queues, err := openQueues(nats.logs.Conn, file.Queues, durable.Options{
+	node, err := nats.join(&s, listener.Addr(), "", durable.Options{
 		Namespace: s.Namespace, Replicas: s.Replicas, Logger: logger, Metrics: registry, Accepting: nats.accepting,
 	})
 	if err != nil {
 		return err
 	}
-	defer closeQueues(queues)
+	defer node.Close()
+	nodes.node.Store(node)
+	queues, err := openQueues(node, file.Queues)
+	if err != nil {
+		return err
+	}
 	for _, q := range queues {
 		q.Limits = file.Doors[q.Name]
 	}
 	svc := service.New(queues)
-	svc.Limits = limits
+	svc.Limits, svc.Node = limits, node
 	subjects, err := natsapi.Start(nats.api.Conn, s.Namespace, svc, logger, registry)
 	if err != nil {
 		return err
@@ -99,8 +105,12 @@ func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
 		reportRemoved(ctx, nats.logs.Conn, s.Namespace, file.Queues, logger)
 		return nil
 	})
+	if s.NATSURL != "" {
+		go warnOfUnsharedLimits(ctx, node, func() bool { return len(file.Limits) > 0 && !limits.Shared() }, logger)
+	}
 	<-ctx.Done()
 	logger.Info("shutting down")
+	node.Leave()
 	svc.Drain()
 	subjects.Close()
 	return group.Wait()

@@ -25,6 +25,13 @@ var settingHelp = map[string]string{
 	"SLUICE_NATS_ADDR": "the `ADDRESS` of the embedded NATS server, or off",
 	"SLUICE_DATA_DIR":  "the `DIRECTORY` of the embedded NATS server's store",
 	"SLUICE_FSYNC":     "`WHEN` the embedded server syncs: always survives power loss, a duration such as 1s a killed process",
+
+	"SLUICE_NODE_NAME":       "this node's `NAME` in a cluster; by default the host's name and the API's port",
+	"SLUICE_NATS_CREDS_FILE": "a credentials `FILE` for the external NATS",
+	"SLUICE_NATS_NKEY_FILE":  "a `FILE` with an nkey seed for the external NATS",
+	"SLUICE_NATS_CA_FILE":    "a PEM `FILE` of the authorities that vouch for the external NATS; turns TLS on",
+	"SLUICE_NATS_CERT_FILE":  "a PEM `FILE` with this node's certificate for the external NATS",
+	"SLUICE_NATS_KEY_FILE":   "a PEM `FILE` with that certificate's key",
 }
 
 func newServe() *cobra.Command {

@@ -48,6 +48,18 @@ func (q *Queue) Cancel(ctx context.Context, id string) (queue.Job, error) {
 	return cancelMethod.call(ctx, q, id)
 }
 
+var repeatsMethod = define(method[[]queue.Submission, []bool]{
+	name: "repeats",
+	run: func(ctx context.Context, local *durable.Queue, subs []queue.Submission) ([]bool, error) {
+		return local.Repeats(ctx, subs)
+	},
+})
+
+// Repeats is [durable.Queue.Repeats].
+func (q *Queue) Repeats(ctx context.Context, subs []queue.Submission) ([]bool, error) {
+	return repeatsMethod.call(ctx, q, subs)
+}
+
 type listing[T any] struct {
 	Items  []T
 	Cursor string

@@ -42,6 +42,7 @@ type Queue struct {
 type route struct {
 	holding *holding // if this node has the queue open
 	here    bool     // calls go to holding
+	served  bool     // and it has read its stream, which a node that is alone does not wait for
 	to      string   // or else to the node with this id, if any
 	owner   string   // the name of either
 	// refusal says why the queue cannot accept a job. It is nil if it can, or if here is set.
@@ -50,6 +51,8 @@ type route struct {
 	waitUntil time.Time
 	replaced  chan struct{}
 }
+
+func (r *route) moving() bool { return r.owner == "" || r.here && r.holding.ending() }
 
 func newQueue(n *Node, name string, cfg queue.Config) *Queue {
 	q := &Queue{node: n, name: name, cfg: cfg, removed: make(chan struct{})}
@@ -72,7 +75,7 @@ func (q *Queue) reroute(now time.Time) {
 	var problem string
 	switch {
 	case mine.Serving || n.opts.Alone && mine.Held && !q.holding.ending():
-		next.here, next.owner = true, n.opts.Name
+		next.here, next.served, next.owner = true, mine.Serving, n.opts.Name
 	case other != nil && other.Queues[q.name].Serving:
 		next.to, next.owner, problem = other.ID, other.Name, other.Queues[q.name].Problem
 	case mine.Held:
@@ -116,6 +119,28 @@ func (q *Queue) Ready() error {
 	return errorOf(r.refusal)
 }
 
+// Reach is [Queue.Ready], but waits through a change of owner as a call would.
+func (q *Queue) Reach(ctx context.Context) error {
+	for {
+		r := q.route.Load()
+		err := q.Ready()
+		if err == nil || q.node.connected() != nil || r == q.route.Load() && !r.moving() {
+			return err
+		}
+		wait := time.Until(r.waitUntil)
+		if r.owner != "" {
+			wait = askAgain // for the route to show that this node is letting go
+		}
+		select {
+		case <-r.replaced:
+		case <-time.After(wait):
+			return err
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
 // WhileOwned runs hook on a goroutine of its own each time this node comes to
 // own the queue. Its context ends when the node begins to let go, and local is
 // closed a quarter of a second later, whether or not hook has returned. Leases
@@ -131,7 +156,7 @@ func (q *Queue) WhileOwned(hook func(ctx context.Context, local *durable.Queue))
 		defer runs.Wait()
 		for last := (*holding)(nil); ctx.Err() == nil; {
 			r := q.route.Load()
-			if h := r.holding; r.here && h != last && h.enter() {
+			if h := r.holding; r.served && h != last && h.enter() {
 				last = h
 				runs.Go(func() {
 					defer h.leave()

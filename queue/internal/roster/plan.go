@@ -48,14 +48,14 @@ func (r *Roster) ShouldHold(queue string) bool {
 		return heir == r.Self && rival == nil
 	}
 	// A queue is not let go of before its heir can take it.
-	return heir == nil || heir == r.Self || !heir.Joined && rival == nil
+	return heir == nil || heir == r.Self || !heir.Joined
 }
 
 // A bid is a queue and a node that could own it.
 type bid struct {
 	queue  string
 	member *Member
-	held   bool
+	rank   int // the lowest is granted first
 	score  uint64
 }
 
@@ -71,21 +71,13 @@ func spread(members []*Member) map[string]*Member {
 	plan := make(map[string]*Member)
 	for _, m := range members {
 		for queue, entry := range m.Queues {
-			bids, plan[queue] = append(bids, bid{queue, m, entry.Held, score(queue, m.ID)}), nil
+			bids, plan[queue] = append(bids, bid{queue, m, rank(m, entry), score(queue, m.ID)}), nil
 		}
 	}
 	if bids == nil {
 		return plan
 	}
-	slices.SortFunc(bids, func(a, b bid) int {
-		switch {
-		case a.held == b.held:
-			return cmp.Compare(a.score, b.score)
-		case a.held:
-			return -1
-		}
-		return 1
-	})
+	slices.SortFunc(bids, func(a, b bid) int { return cmp.Or(a.rank-b.rank, cmp.Compare(a.score, b.score)) })
 	share, spare := len(plan)/len(members), len(plan)%len(members)
 	load := make(map[*Member]int)
 	for _, b := range bids {
@@ -102,6 +94,16 @@ func spread(members []*Member) map[string]*Member {
 		plan[b.queue] = cmp.Or(plan[b.queue], b.member)
 	}
 	return plan
+}
+
+func rank(m *Member, entry Entry) int {
+	switch {
+	case !m.Joined || !entry.Held:
+		return 2 // a node that is joining holds only what it was deposed from
+	case !entry.Serving:
+		return 1
+	}
+	return 0
 }
 
 // score must be the same in every release, or nodes would disagree during an upgrade.

@@ -76,15 +76,15 @@ type Roster struct {
 	Self   *Member
 	Others map[string]*Member // by id
 
-	started  time.Time
-	touch    time.Duration // when the newest message that came back was sent
-	roundAt  time.Duration // when the last counted echo arrived
-	rounds   int
-	ask, say bool
-	revised  bool
-	changed  bool
-	doubt    bool
-	plan     map[string]*Member
+	started   time.Time
+	touch     time.Duration // when the newest message that came back was sent
+	nextRound time.Duration // a beat sent before this is not counted
+	rounds    int
+	ask, say  bool
+	revised   bool
+	changed   bool
+	doubt     bool
+	plan      map[string]*Member
 }
 
 // New returns the roster of a node that has heard nothing yet.
@@ -123,11 +123,11 @@ func (r *Roster) Hear(now time.Time, from string, m *Message) {
 
 func (r *Roster) echo(now time.Time, m *Message) {
 	r.touch = m.Sent
-	// Beats that were held up and arrive together count as one.
-	if !m.Beat || m.Sent < r.roundAt {
+	// Beats that were held up, and leave or arrive together, count as one.
+	if !m.Beat || m.Sent < r.nextRound {
 		return
 	}
-	r.roundAt = now.Sub(r.started)
+	r.nextRound = max(now.Sub(r.started), m.Sent+Interval/2)
 	r.rounds++
 	for _, other := range r.Others {
 		if other.silent++; other.silent >= silentRounds {

@@ -41,7 +41,9 @@ func (want *snapshot) differs(restored *Scheduler) error {
 	// A debt under a rate that the key no longer has is dropped with the key.
 	sameKey := func(a, b record.Key) bool {
 		l := restored.keyed.of(a.Name, a.Override)
-		opens := func(k record.Key) int64 { return max(want.at, k.RestUntil, paces{jobs: k.Jobs, cost: k.Cost}.idleAt(l)) }
+		opens := func(k record.Key) int64 {
+			return max(want.at, k.RestUntil, paces{jobs: k.Jobs, cost: k.Cost}.idleAt(l))
+		}
 		return a.Name == b.Name && a.Paused == b.Paused && a.Override == b.Override && opens(a) == opens(b)
 	}
 	if got.head != want.head || !slices.Equal(got.jobs, want.jobs) || !slices.EqualFunc(got.keys, want.keys, sameKey) ||

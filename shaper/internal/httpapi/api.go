@@ -24,6 +24,7 @@ func routes(metrics http.Handler) []route {
 		{http.MethodGet, "/healthz", nil, health},
 		{http.MethodGet, "/readyz", nil, readiness},
 		{http.MethodGet, "/metrics", nil, func(c *call) error { metrics.ServeHTTP(c.w, c.r); return nil }},
+		{http.MethodGet, "/v1/nodes", nil, listNodes},
 		{http.MethodGet, "/v1/queues", nil, listQueues},
 		{http.MethodGet, q, nil, showQueue},
 		{http.MethodPost, q + "/jobs", nil, submit},

@@ -7,14 +7,15 @@ import (
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
+	"github.com/sluice/sluice/shaper/internal/service"
 )
 
 func listQueues(c *call) error {
-	list := wire.QueueList{Queues: []queue.Status{}}
-	for _, q := range c.svc.Queues() {
-		list.Queues = append(list.Queues, q.Status())
-	}
-	return answer(c, http.StatusOK, list)
+	return answer(c, http.StatusOK, wire.QueueList{Queues: service.Statuses(c.svc.Queues())})
+}
+
+func listNodes(c *call) error {
+	return answer(c, http.StatusOK, wire.NodeList{Nodes: c.svc.Node.Nodes()})
 }
 
 func showQueue(c *call) error { return answer(c, http.StatusOK, c.queue.Status()) }

@@ -70,7 +70,7 @@ func (s *Service) throughDoor(ctx context.Context, q *Queue, subs []queue.Submis
 // exempt marks the jobs that are repeats or invalid. It fails if the queue
 // cannot store anything, so that an outage uses up nobody's limit.
 func exempt(ctx context.Context, q *Queue, callers []*caller) error {
-	if err := q.Ready(); err != nil {
+	if err := q.Reach(ctx); err != nil {
 		return err
 	}
 	var unsure []*caller

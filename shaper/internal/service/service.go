@@ -9,15 +9,15 @@ import (
 	"strings"
 
 	"github.com/sluice/sluice/queue"
-	"github.com/sluice/sluice/queue/durable"
+	"github.com/sluice/sluice/queue/cluster"
 	"github.com/sluice/sluice/shaper/internal/limiter"
 )
 
 var errStopping = queue.ErrUnavailable.Withf("this Sluice is shutting down")
 
-// A Queue is a running queue with its configuration.
+// A Queue is a queue, wherever its owner is, with its configuration.
 type Queue struct {
-	*durable.Queue
+	*cluster.Queue
 	Name   string
 	Config queue.Config
 	Limits []string // checked at its door
@@ -29,6 +29,8 @@ type Service struct {
 	Buffers Buffers
 	// Limits answers checks, and guards the doors of queues. Set it before the first request.
 	Limits *limiter.Limiter
+	// Node knows the other nodes. Likewise.
+	Node *cluster.Node
 
 	queues   map[string]*Queue
 	names    []string

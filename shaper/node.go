@@ -1,0 +1,67 @@
+package shaper
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"strings"
+	"sync/atomic"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/sluice/sluice/queue/cluster"
+	"github.com/sluice/sluice/queue/durable"
+)
+
+const maxNodeName = 128
+
+func checkNodeName(name string) error {
+	if len(name) > maxNodeName || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
+		return fmt.Errorf("must be one line of up to %d bytes, not %.40q", maxNodeName, name)
+	}
+	return nil
+}
+
+// join makes this process a node. On its embedded server it is the only one.
+func (b *broker) join(s *Settings, http net.Addr, digest string, opts durable.Options) (*cluster.Node, error) {
+	host, _ := os.Hostname()                       // the port alone still tells something
+	_, port, _ := net.SplitHostPort(http.String()) // a listener's address has one
+	return cluster.Join(b.logs.Conn, cluster.Options{
+		Options: opts, Calls: b.api.Conn, Alone: b.server != nil, Config: digest, Name: cmp.Or(s.NodeName, host+":"+port),
+	})
+}
+
+// A census counts the live nodes for what is made before the node is.
+type census struct{ node atomic.Pointer[cluster.Node] }
+
+func (c *census) live() int {
+	if node := c.node.Load(); node != nil {
+		return node.Live()
+	}
+	return 1
+}
+
+// warnOfUnsharedLimits logs, each time that there come to be several nodes, that
+// limits kept in memory are not kept together.
+func warnOfUnsharedLimits(ctx context.Context, node *cluster.Node, unshared func() bool, logger *slog.Logger) {
+	ticker := time.NewTicker(250 * time.Millisecond)
+	defer ticker.Stop()
+	for warned := false; ; {
+		select {
+		case <-ticker.C:
+		case <-ctx.Done():
+			return
+		}
+		nodes := node.Live()
+		due := nodes > 1 && unshared()
+		if due && !warned {
+			logger.Warn("without SLUICE_REDIS_URL each node counts limits and budgets alone, so together they allow that many times the rate",
+				"nodes", nodes)
+		}
+		warned = due
+	}
+}
