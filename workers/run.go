@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"runtime/debug"
+	"sync"
 	"sync/atomic"
 
 	"github.com/sluice/sluice/queue"
@@ -11,6 +12,9 @@ import (
 
 // start gives each job a goroutine. The scheduler runs the newest goroutine
 // first, so each takes the earliest job not yet taken, and not a given one.
+//
+// It returns once all have begun. Were the next pull sent sooner, a stall of
+// this process could start the jobs of several pulls together, above the pace.
 func (c *consumer) start(ctx context.Context, jobs []*queue.Job) {
 	c.running.Add(int64(len(jobs)))
 	type task struct {
@@ -26,14 +30,18 @@ func (c *consumer) start(ctx context.Context, jobs []*queue.Job) {
 		tasks[i] = task{c.outbox.hold(ctx, l), job, l}
 	}
 	var taken atomic.Int64
+	var begun sync.WaitGroup
+	begun.Add(len(tasks))
 	for range tasks {
 		go func() {
 			slot := &tasks[taken.Add(1)-1]
 			t := *slot
 			*slot = task{} // or one slow handler would keep every body of its pull in memory
+			begun.Done()
 			c.handle(t.ctx, t.job, t.lease)
 		}()
 	}
+	begun.Wait()
 }
 
 // handle runs the handler, and settles its job however the handler ends.
