@@ -17,6 +17,9 @@ const (
 	maxWaiters = 10_000
 	// maxPull is the most that one pull is given, whatever it asks for.
 	maxPull = 10_000
+	// gather is how long jobs collect between two answers at a very fine pace.
+	// Without it each job gets a pull and an append of its own, which fills the CPU.
+	gather = int64(500 * time.Microsecond)
 )
 
 // A Pull asks for jobs.
@@ -144,11 +147,17 @@ func (t *term) handOver(now int64) {
 			continue
 		default:
 		}
+		if now < t.gatherUntil && len(t.overdue) == 0 {
+			return
+		}
 		releases := t.sched.HandOver(p.Max, p.MaxBytes)
 		if len(releases) == 0 {
 			return
 		}
 		t.answer(now, p, releases)
+		if next := t.sched.NextHandOver(); len(releases) < p.Max && now < next && next < now+gather {
+			t.gatherUntil = now + gather
+		}
 	}
 }
 

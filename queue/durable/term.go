@@ -46,6 +46,8 @@ type term struct {
 	loaded   uint64                // plans whose payloads have been asked for
 	watchers map[uint64][]*watcher // by job
 	watching int
+
+	gatherUntil int64 // before it, only a pull whose wait has passed is given jobs
 }
 
 // recover reads the log and returns a term that is not being served yet.
@@ -201,7 +203,7 @@ func (t *term) step() {
 	// Plans are made far ahead, so they can wait to be made a few at a time.
 	next := min(t.sched.NextDue(), max(t.sched.NextPlan(want), now+int64(time.Millisecond)))
 	if t.pullers.Len() > 0 {
-		next = min(next, t.sched.NextHandOver())
+		next = min(next, max(t.sched.NextHandOver(), t.gatherUntil))
 	}
 	if next < t.timerAt {
 		t.timerAt = next
