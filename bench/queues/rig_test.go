@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"fmt"
 	"io"
+	"log"
 	"net/http"
+	"os"
 	"regexp"
 	"strconv"
 	"testing"
@@ -26,7 +28,14 @@ const (
 	producers   = 4
 )
 
-func TestMain(m *testing.M) { sluicetest.Main(m) }
+// TestMain moves to the repository's root, so that the binary is built with the
+// dependencies that ship and not with this module's.
+func TestMain(m *testing.M) {
+	if err := os.Chdir("../.."); err != nil {
+		log.Fatal(err)
+	}
+	sluicetest.Main(m)
+}
 
 // serve starts a node with one queue, whose fields are given in YAML's flow style.
 func serve(b *testing.B, fields string, env ...string) *sluicetest.Node {

@@ -25,7 +25,7 @@ const (
 )
 
 var (
-	tracePath    = flag.String("requests", "", "the `path` of an Azure LLM inference trace in CSV, for BenchmarkTrace")
+	tracePath    = flag.String("requests", "", "the absolute `path` of an Azure LLM inference trace in CSV, for BenchmarkTrace")
 	traceColumns = []string{"TIMESTAMP", "ContextTokens", "GeneratedTokens"}
 )
 
