@@ -70,8 +70,9 @@ type Request struct {
 func (t *Table) Read(r *http.Request) *Request {
 	peer := ParseIP(r.RemoteAddr)
 	return &Request{
-		Method: strings.ToUpper(r.Method), Host: HostName(r.Host), Path: Clean(EscapedPath(r.URL)), Query: r.URL.RawQuery, Header: r.Header,
-		Peer: peer, Client: clientOf(peer, r.Header, t.trusted), Trusted: t.trusted.Contains(peer), origin: r,
+		Method: strings.ToUpper(r.Method), Host: HostName(r.Host), Path: Clean(EscapedPath(r.URL)), Header: r.Header,
+		Query: strings.ReplaceAll(r.URL.RawQuery, "#", "%23"), // or some upstreams would end it there
+		Peer:  peer, Client: clientOf(peer, r.Header, t.trusted), Trusted: t.trusted.Contains(peer), origin: r,
 	}
 }
 
