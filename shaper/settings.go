@@ -1,6 +1,7 @@
 package shaper
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -21,6 +22,11 @@ type Settings struct {
 	Config    string `env:"SLUICE_CONFIG" envDefault:"sluice.yaml"`
 	HTTPAddr  string `env:"SLUICE_HTTP_ADDR" envDefault:"127.0.0.1:8080"`
 	Namespace string `env:"SLUICE_NAMESPACE" envDefault:"sluice"`
+
+	// GatewayAddr is opened only if there are routes, and with TLS if both files are named.
+	GatewayAddr    string `env:"SLUICE_GATEWAY_ADDR" envDefault:"127.0.0.1:8081"`
+	GatewayTLSCert string `env:"SLUICE_GATEWAY_TLS_CERT"`
+	GatewayTLSKey  string `env:"SLUICE_GATEWAY_TLS_KEY"`
 
 	// NATSURL names an external NATS. Without it, one runs in the process.
 	NATSURL string `env:"SLUICE_NATS_URL"`
@@ -46,6 +52,8 @@ type Settings struct {
 // parsed holds the settings that are more than text.
 type parsed struct {
 	http, nats  netip.AddrPort
+	gateway     netip.AddrPort
+	gatewayCert *certificate
 	syncEvery   time.Duration
 	credentials []nats.Option
 }
@@ -60,6 +68,10 @@ func (s *Settings) parse(ctx context.Context) (p parsed, err error) {
 	}
 	p.http, err = listenAddress(ctx, s.HTTPAddr)
 	check("SLUICE_HTTP_ADDR", err)
+	p.gateway, err = address.Resolve(ctx, cmp.Or(s.GatewayAddr, "127.0.0.1:8081"))
+	check("SLUICE_GATEWAY_ADDR", err)
+	p.gatewayCert, err = loadCertificate(s.GatewayTLSCert, s.GatewayTLSKey)
+	check("SLUICE_GATEWAY_TLS_CERT and SLUICE_GATEWAY_TLS_KEY", err)
 	check("SLUICE_NAMESPACE", wire.CheckName(s.Namespace))
 	check("SLUICE_REPLICAS", s.checkReplicas())
 	check("SLUICE_NODE_NAME", checkNodeName(s.NodeName))

@@ -28,6 +28,7 @@ import (
 type Contents struct {
 	Queues []string `json:"queues"`
 	Limits []string `json:"limits"`
+	Routes []string `json:"routes"`
 }
 
 // Validate reads a configuration file. Its error has a line for each problem,
@@ -37,7 +38,7 @@ func Validate(path string) (Contents, error) {
 	if err != nil {
 		return Contents{}, err
 	}
-	return Contents{Queues: slices.Sorted(maps.Keys(file.Queues)), Limits: slices.Sorted(maps.Keys(file.Limits))}, nil
+	return Contents{Queues: slices.Sorted(maps.Keys(file.Queues)), Limits: slices.Sorted(maps.Keys(file.Limits)), Routes: routeNames(file.Gateway)}, nil
 }
 
 // Serve runs a node until ctx ends. It then answers the requests under way,
@@ -87,6 +88,11 @@ func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
 	}
 	svc := service.New(queues)
 	svc.Limits, svc.Node = limits, node
+	front, err := openGateway(&p, svc, file.Gateway, registry, logger)
+	if err != nil {
+		return err
+	}
+	defer front.close()
 	subjects, err := natsapi.Start(nats.api.Conn, s.Namespace, svc, logger, registry)
 	if err != nil {
 		return err
@@ -94,6 +100,7 @@ func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
 
 	group, ctx := errgroup.WithContext(ctx)
 	serveHTTP(ctx, group, listener, httpapi.New(svc, promhttp.HandlerFor(registry, promhttp.HandlerOpts{})), logger)
+	front.serve(ctx, group)
 	logger.Info("listening", "http", listener.Addr().String(), "nats", nats.where, "config", s.Config)
 	group.Go(func() error {
 		if !nats.await(ctx) {

@@ -18,10 +18,18 @@ const shutdownWithin = 10 * time.Second
 
 // serveHTTP serves until ctx ends, and then answers what is under way.
 func serveHTTP(ctx context.Context, group *errgroup.Group, listener net.Listener, handler http.Handler, logger *slog.Logger) {
-	server := &http.Server{
-		Handler: handler, ErrorLog: slog.NewLogLogger(logger.Handler(), slog.LevelWarn),
+	runServer(ctx, group, listener, newServer(handler, logger, slog.LevelWarn), logger)
+}
+
+// newServer returns a server that logs its errors at the given level.
+func newServer(handler http.Handler, logger *slog.Logger, level slog.Level) *http.Server {
+	return &http.Server{
+		Handler: handler, ErrorLog: slog.NewLogLogger(logger.Handler(), level),
 		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 64 * units.KiB,
 	}
+}
+
+func runServer(ctx context.Context, group *errgroup.Group, listener net.Listener, server *http.Server, logger *slog.Logger) {
 	group.Go(func() error {
 		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
 			return err

@@ -26,6 +26,10 @@ var settingHelp = map[string]string{
 	"SLUICE_DATA_DIR":  "the `DIRECTORY` of the embedded NATS server's store",
 	"SLUICE_FSYNC":     "`WHEN` the embedded server syncs: always survives power loss, a duration such as 1s a killed process",
 
+	"SLUICE_GATEWAY_ADDR":     "the `ADDRESS` of the gateway, which is opened if there are routes",
+	"SLUICE_GATEWAY_TLS_CERT": "a PEM `FILE` with the gateway's certificate chain; turns TLS on",
+	"SLUICE_GATEWAY_TLS_KEY":  "a PEM `FILE` with that certificate's key",
+
 	"SLUICE_NODE_NAME":       "this node's `NAME` in a cluster; by default the host's name and the API's port",
 	"SLUICE_NATS_CREDS_FILE": "a credentials `FILE` for the external NATS",
 	"SLUICE_NATS_NKEY_FILE":  "a `FILE` with an nkey seed for the external NATS",

@@ -24,7 +24,8 @@ func newValidate() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			_, err = fmt.Fprint(cmd.OutOrStdout(), path, " is valid\n", namesLine("queues", contents.Queues), namesLine("limits", contents.Limits))
+			_, err = fmt.Fprint(cmd.OutOrStdout(), path, " is valid\n", namesLine("queues", contents.Queues), namesLine("limits", contents.Limits),
+				namesLine("routes", contents.Routes))
 			return err
 		}),
 	}

@@ -60,8 +60,9 @@ type Node struct {
 	Env     []string // added to the environment at each start
 
 	// Known once the node has started.
-	URL     string
-	NATSURL string
+	URL        string
+	NATSURL    string
+	GatewayURL string // if it has routes
 
 	t      testing.TB
 	cmd    *exec.Cmd
@@ -115,6 +116,9 @@ func (n *Node) Listen() {
 	n.Launch()
 	found := n.AwaitLog(`msg=listening http=(\S+) nats=(\S+)`)
 	n.URL, n.NATSURL = "http://"+found[1], "nats://"+found[2]
+	if found = regexp.MustCompile(`msg="the gateway is open" url=(\S+)`).FindStringSubmatch(n.Log()); found != nil {
+		n.GatewayURL = found[1]
+	}
 }
 
 // Launch starts the process and waits for nothing.
@@ -128,7 +132,7 @@ func (n *Node) Launch() {
 	}
 	cmd := Command(n.t, append([]string{
 		"SLUICE_CONFIG=" + n.Config, "SLUICE_DATA_DIR=" + n.DataDir,
-		"SLUICE_HTTP_ADDR=" + address(n.URL), "SLUICE_NATS_ADDR=" + address(n.NATSURL),
+		"SLUICE_HTTP_ADDR=" + address(n.URL), "SLUICE_NATS_ADDR=" + address(n.NATSURL), "SLUICE_GATEWAY_ADDR=" + address(n.GatewayURL),
 	}, n.Env...), "serve")
 	n.log = new(log)
 	cmd.Stderr = n.log

@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 )
@@ -31,6 +32,11 @@ const Reserved = "_sluice"
 type Config struct {
 	Routes         []Route
 	TrustedProxies Networks
+}
+
+// DefersTo reports whether any route stores requests in the named queue.
+func (c Config) DefersTo(queueName string) bool {
+	return slices.ContainsFunc(c.Routes, func(r Route) bool { return r.Queue == queueName })
 }
 
 // OnLimit is what becomes of a request that is over a limit.

@@ -10,6 +10,9 @@ import (
 
 // Pull answers a pull request with jobs that come to about maxBytes at most.
 func (s *Service) Pull(ctx context.Context, q *Queue, data []byte, maxBytes int64) ([]queue.Job, error) {
+	if q.Deferring {
+		return nil, errDeferring
+	}
 	var request wire.PullRequest
 	if err := wire.ParseRequest(data, &request); err != nil {
 		return nil, err

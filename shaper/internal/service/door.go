@@ -34,7 +34,7 @@ type line struct {
 
 // SubmitOne is [Service.Submit] for one job. It also returns the checks that let it in or kept it out.
 func (s *Service) SubmitOne(ctx context.Context, q *Queue, sub queue.Submission) (queue.Admission, []limiter.Check) {
-	if len(q.Limits) == 0 {
+	if len(q.Limits) == 0 || q.Deferring {
 		return s.Submit(ctx, q, sub)[0], nil
 	}
 	admissions, callers := s.throughDoor(ctx, q, []queue.Submission{sub})

@@ -21,6 +21,8 @@ type Queue struct {
 	Name   string
 	Config queue.Config
 	Limits []string // checked at its door
+	// Deferring means that it is the queue of a route, and closed to producers and consumers.
+	Deferring bool
 }
 
 // A Service is safe for concurrent use.

@@ -10,6 +10,9 @@ import (
 
 // Submit offers jobs to a queue, in order, and answers each.
 func (s *Service) Submit(ctx context.Context, q *Queue, subs ...queue.Submission) []queue.Admission {
+	if refusals := q.refuseForeign(subs...); refusals != nil {
+		return refusals
+	}
 	if len(q.Limits) == 0 {
 		return q.Submit(ctx, subs...)
 	}
