@@ -30,6 +30,8 @@ type Config struct {
 
 	// PerKey limits each key. Without it keys still take turns.
 	PerKey *PerKey
+	// Budgets are spent as a job leaves, all or none.
+	Budgets []Budget
 }
 
 // Retry says how often and how soon a failed job is tried again.

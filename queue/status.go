@@ -64,6 +64,7 @@ const (
 	BottleneckConsumers    Bottleneck = "consumers" // they take less than the pace allows
 	BottleneckRate         Bottleneck = "rate"
 	BottleneckCostRate     Bottleneck = "cost_rate"
+	BottleneckBudget       Bottleneck = "budget" // one is used up, or cannot be checked
 	BottleneckInFlight     Bottleneck = "in_flight"
 	BottleneckKeyPaused    Bottleneck = "key_paused"
 	BottleneckKeyRate      Bottleneck = "key_rate" // a key's rate or cost rate

@@ -68,6 +68,7 @@ func (c *Config) Problems() []FieldError {
 	keep.duration("idempotency", c.Keep.Idempotency, 0)
 	keep.count("idempotency_count", c.Keep.IdempotencyCount, 0)
 
+	v.budgets(c.Budgets)
 	if c.PerKey != nil {
 		v.in("per_key").keyLimits(c.PerKey.KeyLimits)
 		overrides := v.in("per_key").in("overrides")

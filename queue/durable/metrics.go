@@ -15,8 +15,8 @@ type metrics struct {
 	// unregister acts once: a registry would take a second call for the queue that has the name by then.
 	unregister func()
 
-	refusals       *prometheus.CounterVec
-	waits, appends prometheus.Histogram
+	refusals, budgetAsks *prometheus.CounterVec
+	waits, appends       prometheus.Histogram
 
 	jobs, up, paused, rate, costRate, bytes, logBytes     *prometheus.Desc
 	accepted, duplicates, released, releasedCost, settled *prometheus.Desc
@@ -36,6 +36,9 @@ func newMetrics(q *Queue, registry prometheus.Registerer) (*metrics, error) {
 		refusals: prometheus.NewCounterVec(prometheus.CounterOpts{
 			Name: "sluice_jobs_refused_total", Help: "Submissions that the queue refused, by error code.", ConstLabels: labels,
 		}, []string{"code"}),
+		budgetAsks: prometheus.NewCounterVec(prometheus.CounterOpts{
+			Name: "sluice_budget_asks_total", Help: "Times that a job's budgets were asked for, by verdict.", ConstLabels: labels,
+		}, []string{"verdict"}),
 		waits:   histogram("job_wait_seconds", "Time from a job coming due to its release.", prometheus.ExponentialBuckets(0.001, 4, 14)),
 		appends: histogram("log_append_seconds", "Time taken to store a frame.", prometheus.ExponentialBuckets(0.00025, 2, 15)),
 
@@ -54,7 +57,7 @@ func newMetrics(q *Queue, registry prometheus.Registerer) (*metrics, error) {
 		settled:      desc("settlements_total", "Settlements, by outcome.", "outcome"),
 		lapsed:       desc("leases_lapsed_total", "Leases that lapsed."),
 		ended:        desc("jobs_ended_total", "Jobs that ended, by state.", "state"),
-		forgotten:    desc("forgotten_early_total", "Finished jobs and idempotency keys forgotten before their time, for lack of room.", "kind"),
+		forgotten:    desc("forgotten_early_total", "Finished jobs, idempotency keys and budget spends forgotten before their time, for lack of room.", "kind"),
 	}
 	if registry == nil {
 		return m, nil
@@ -71,6 +74,7 @@ func (m *metrics) refused(err error) {
 
 func (m *metrics) Describe(out chan<- *prometheus.Desc) {
 	m.refusals.Describe(out)
+	m.budgetAsks.Describe(out)
 	for _, desc := range []*prometheus.Desc{
 		m.waits.Desc(), m.appends.Desc(), m.jobs, m.up, m.paused, m.rate, m.costRate, m.bytes, m.logBytes,
 		m.accepted, m.duplicates, m.released, m.releasedCost, m.settled, m.lapsed, m.ended, m.forgotten, m.pulls,
@@ -81,6 +85,7 @@ func (m *metrics) Describe(out chan<- *prometheus.Desc) {
 
 func (m *metrics) Collect(out chan<- prometheus.Metric) {
 	m.refusals.Collect(out)
+	m.budgetAsks.Collect(out)
 	m.waits.Collect(out)
 	m.appends.Collect(out)
 	m.collectStatus(out)
@@ -102,6 +107,7 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 	count(m.lapsed, c.Lapsed)
 	count(m.forgotten, c.JobsForgottenEarly, "job")
 	count(m.forgotten, c.IdempotencyForgottenEarly, "idempotency_key")
+	count(m.forgotten, c.SpendsForgottenEarly, "budget_spend")
 	for outcome := queue.OutcomeDone; outcome <= queue.OutcomeExtend; outcome++ {
 		count(m.settled, c.Settled[outcome], outcome.String())
 	}

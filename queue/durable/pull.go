@@ -38,7 +38,9 @@ type puller struct {
 	place  *list.Element // nil once answered
 	// lastPlan is the newest plan at the moment the wait passed. The pull stays
 	// until that is stored, or a short wait would miss a job that is due.
-	lastPlan uint64
+	lastPlan  uint64
+	overdueAt int64
+	replan    bool // that plan may have been denied its budget, and another made
 }
 
 // Pull leases jobs as soon as one may leave, or returns none once the wait has
@@ -108,6 +110,7 @@ func (t *term) markOverdue(p *puller) {
 	defer t.q.mu.Unlock()
 	if p.place != nil {
 		p.lastPlan, _ = t.sched.Plans()
+		p.overdueAt = t.clock.now()
 		t.overdue = append(t.overdue, p)
 		t.step()
 	}
@@ -170,7 +173,11 @@ func (t *term) dismissOverdue(now int64) {
 		}
 	}
 	t.overdue = slices.DeleteFunc(t.overdue, func(p *puller) bool {
-		if p.place != nil && p.lastPlan <= ready {
+		patient := now-p.overdueAt < askPatience
+		if p.replan && patient {
+			p.lastPlan, p.replan = made, false
+		}
+		if p.place != nil && p.lastPlan <= ready && !(patient && t.awaitsBudget()) {
 			t.answer(now, p, nil)
 		}
 		return p.place == nil
@@ -183,7 +190,7 @@ func (t *term) leased(releases []sched.Release) ([]queue.Job, error) {
 	for i := range releases {
 		r, j := &releases[i], &jobs[i]
 		*j = t.job(&r.View, timeOfDay)
-		j.Lease, j.LeaseFor = t.seal.token(kindLease, r.Seq, r.Lease), t.q.cfg.Lease
+		j.Lease, j.LeaseFor = t.seal.token(kindLease, r.Seq, r.Lease), r.LeaseFor
 		if err := t.decode(j, r.Payload, r.Job.Payload); err != nil {
 			return nil, err
 		}

@@ -20,6 +20,7 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -45,6 +46,8 @@ type Options struct {
 	// returns an error, such as a disk that is nearly full, submissions are
 	// refused and the log is cleaned eagerly. Jobs still leave.
 	Accepting func() error
+	// Budgets is needed by a queue that has any.
+	Budgets Budgets
 	// Clock is for owners on several machines; default: this machine's.
 	Clock Clock
 	// OnPhase hears of each phase, perhaps more than once. It must be quick, and must not call the queue.
@@ -65,7 +68,8 @@ type store interface {
 // A Queue is safe for concurrent use.
 type Queue struct {
 	name      string
-	cfg       queue.Config
+	cfg       atomic.Pointer[queue.Config] // changed with mu held
+	budgets   Budgets
 	store     store
 	logger    *slog.Logger
 	accepting func() error
@@ -88,11 +92,7 @@ type Queue struct {
 // it is ready. cfg must not be changed afterwards.
 func Open(nc *nats.Conn, name string, cfg queue.Config, opts Options) (*Queue, error) {
 	namespace := cmp.Or(opts.Namespace, wire.DefaultNamespace)
-	errs := []error{wire.CheckName(namespace), wire.CheckName(name)}
-	for _, problem := range cfg.Problems() {
-		errs = append(errs, problem)
-	}
-	if err := errors.Join(errs...); err != nil {
+	if err := errors.Join(wire.CheckName(namespace), wire.CheckName(name), checkConfig(&cfg, opts.Budgets)); err != nil {
 		return nil, fmt.Errorf("queue %q: %w", name, err)
 	}
 	log, err := streamlog.New(nc, namespace, name, opts.Replicas)
@@ -109,7 +109,7 @@ func Stored(ctx context.Context, nc *nats.Conn, namespace string) ([]string, err
 
 func start(store store, name string, cfg queue.Config, opts Options, wall func() time.Time) (*Queue, error) {
 	q := &Queue{
-		name: name, cfg: cfg, store: store, wall: opts.Clock, onPhase: opts.OnPhase, accepting: opts.Accepting,
+		name: name, budgets: opts.Budgets, store: store, wall: opts.Clock, onPhase: opts.OnPhase, accepting: opts.Accepting,
 		logger:  cmp.Or(opts.Logger, slog.Default()).With("queue", name),
 		stopped: make(chan struct{}),
 		dirty:   make(chan struct{}, 1),
@@ -118,6 +118,7 @@ func start(store store, name string, cfg queue.Config, opts Options, wall func()
 	if q.wall == nil {
 		q.wall = localClock(wall)
 	}
+	q.cfg.Store(&cfg)
 	if q.accepting == nil {
 		q.accepting = func() error { return nil }
 	}

@@ -25,7 +25,7 @@ type admission struct {
 func (q *Queue) Submit(ctx context.Context, subs ...queue.Submission) []queue.Admission {
 	pending := make([]admission, len(subs))
 	for i := range subs {
-		pending[i].offer, pending[i].err = sched.Prepare(&q.cfg, &subs[i])
+		pending[i].offer, pending[i].err = q.prepare(&subs[i])
 	}
 	t, reached, err := q.admit(ctx, pending)
 

@@ -24,6 +24,7 @@ const frameRoom = 16 * units.KiB
 // themselves; all other methods are called with it held.
 type term struct {
 	q     *Queue
+	cfg   *queue.Config // the one that sched has
 	sched *sched.Scheduler
 	log   *record.Writer
 	clock clock
@@ -37,6 +38,7 @@ type term struct {
 	outage *outage
 	commit committer
 	frames frames
+	asker  asker
 
 	timer    *time.Timer // calls step
 	timerAt  int64
@@ -52,15 +54,16 @@ type term struct {
 
 // recover reads the log and returns a term that is not being served yet.
 func (q *Queue) recover(ctx context.Context) (*term, error) {
+	cfg := q.cfg.Load()
 	if q.store.Reachable() == nil {
 		// Checked ahead as well, so that a long log is not read over and over in vain.
-		if _, err := q.frameLimit(); err != nil {
+		if _, err := q.frameLimit(cfg); err != nil {
 			return nil, err
 		}
 	}
 	t := &term{
-		q: q, sched: sched.New(q.cfg, &q.counters), timerAt: sched.Never,
-		outage: newOutage(), watchers: make(map[uint64][]*watcher),
+		q: q, cfg: cfg, sched: sched.New(*cfg, &q.counters), timerAt: sched.Never,
+		outage: newOutage(), watchers: make(map[uint64][]*watcher), asker: asker{work: make(chan struct{}, 1)},
 	}
 	var newest record.Header
 	last, err := q.store.Replay(ctx, func(f record.Frame) (err error) {
@@ -70,7 +73,7 @@ func (q *Queue) recover(ctx context.Context) (*term, error) {
 	if err != nil {
 		return nil, err
 	}
-	limit, err := q.frameLimit()
+	limit, err := q.frameLimit(q.cfg.Load())
 	if err != nil {
 		return nil, err
 	}
@@ -82,19 +85,21 @@ func (q *Queue) recover(ctx context.Context) (*term, error) {
 
 	var secret [16]byte
 	rand.Read(secret[:])
+	doubtful := t.sched.Doubtful()
 	if err := t.sched.TakeOver(t.clock.now(), t.log, secret); err != nil {
 		return nil, err
 	}
+	t.restoreBudgets(ctx, doubtful)
 	t.seal, t.sched.OnEnd = newSeal(t.sched.Secret()), t.jobEnded
 	return t, nil
 }
 
 // frameLimit returns the size of the largest frame, if that holds the largest job.
-func (q *Queue) frameLimit() (int, error) {
+func (q *Queue) frameLimit(cfg *queue.Config) (int, error) {
 	limit := q.store.FrameLimit()
-	if q.cfg.MaxBody+frameRoom > int64(limit) {
+	if cfg.MaxBody+frameRoom > int64(limit) {
 		return 0, fmt.Errorf("max_body is %s, and the NATS server's max_payload leaves room for %s",
-			units.FormatSize(q.cfg.MaxBody), units.FormatSize(int64(max(0, limit-frameRoom))))
+			units.FormatSize(cfg.MaxBody), units.FormatSize(int64(max(0, limit-frameRoom))))
 	}
 	return limit, nil
 }
@@ -137,6 +142,10 @@ func (t *term) open() {
 	q.term, q.down = t, nil
 	q.enter(Serving)
 	t.tasks.Go(t.clean)
+	if q.budgets != nil {
+		t.tasks.Go(t.spendBudgets)
+	}
+	t.reconfigure()
 	t.step()
 	status := t.sched.Status(false)
 	q.logger.Info("the queue is ready", "queued", status.Counts.Queued, "parked", status.Counts.Parked,
@@ -197,13 +206,14 @@ func (t *term) step() {
 		t.loaded = made
 		t.sched.Load(t.payloadAt)
 	}
+	nextAsk := t.askBudgets()
 	t.dismissOverdue(now)
 	t.wakeWriter()
 
 	// Plans are made far ahead, so they can wait to be made a few at a time.
 	next := min(t.sched.NextDue(), max(t.sched.NextPlan(want), now+int64(time.Millisecond)))
 	if t.pullers.Len() > 0 {
-		next = min(next, max(t.sched.NextHandOver(), t.gatherUntil))
+		next = min(next, max(t.sched.NextHandOver(), t.gatherUntil), nextAsk)
 	}
 	if next < t.timerAt {
 		t.timerAt = next

@@ -72,6 +72,10 @@ func (r *reader) record(v Visitor) {
 		if seq := r.uint(); r.err == nil {
 			v.DropIdempotency(seq)
 		}
+	case tagSpend:
+		if s := r.spend(); r.err == nil {
+			v.Spend(r.frame, s)
+		}
 	default:
 		r.fail(fmt.Errorf("a record has the unknown type %d", tag))
 	}

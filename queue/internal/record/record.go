@@ -21,6 +21,7 @@ const (
 	tagForget          = 6
 	tagIdempotency     = 7
 	tagDropIdempotency = 8
+	tagSpend           = 9
 )
 
 // A Visitor is given the records of a frame, in order.
@@ -33,6 +34,7 @@ type Visitor interface {
 	Forget(seq uint64, end queue.State)
 	Idempotency(frame uint64, e Idempotency)
 	DropIdempotency(seq uint64)
+	Spend(frame uint64, s Spend)
 }
 
 // A Ref locates bytes in the log.

@@ -20,6 +20,7 @@ type entry struct {
 	job         Job // also the subject of a move, a note, a forget or a drop
 	kind        NoteKind
 	idempotency Idempotency
+	spend       Spend
 	data        string
 }
 
@@ -41,6 +42,8 @@ func (e *entry) write(w *Writer) {
 		w.Idempotency(&e.idempotency)
 	case tagDropIdempotency:
 		w.DropIdempotency(e.job.Seq)
+	case tagSpend:
+		w.Spend(&e.spend)
 	}
 }
 
@@ -95,6 +98,8 @@ func (c *collector) DropIdempotency(seq uint64) {
 	c.add(entry{tag: tagDropIdempotency, job: Job{Seq: seq}})
 }
 
+func (c *collector) Spend(_ uint64, s Spend) { c.add(entry{tag: tagSpend, spend: s}) }
+
 const (
 	sampleSeq = 7
 	noon      = int64(1_800_000_000 * time.Second)
@@ -137,6 +142,10 @@ func sample() []entry {
 			Digest: [16]byte([]byte("a digest of keys")), BodySum: [8]byte([]byte("its body")), Seq: 11, At: noon - 2, End: queue.Done,
 		}},
 		{tag: tagDropIdempotency, job: Job{Seq: 10}},
+		{tag: tagSpend, spend: Spend{
+			Counter: Counter{Limit: "partner", Key: "acme", Slot: 1_250_000}, At: noon + 8, Units: 40, Level: 9_000, Until: noon + 9,
+		}},
+		{tag: tagKey, key: Key{Gate: Gate{Strain: Strain{Failures: 3, Keys: 16, Probing: true, Since: noon - 3, ClimbFrom: noon + 10}}}},
 	}
 }
 
@@ -151,20 +160,18 @@ func pack(entries []entry, limit int) (frames []Frame) {
 	return frames
 }
 
-// The files are what users have on disk. They are never written again.
-func TestStoredSamples(t *testing.T) {
-	for file, want := range map[string][]entry{"testdata/v1.frame": sample()} {
-		stored, err := os.ReadFile(file)
-		if err != nil {
-			t.Fatal(err)
-		}
-		got, h, err := collect(Frame{Seq: sampleSeq, Data: stored})
-		if err != nil || h != sampleHeader || !reflect.DeepEqual(got, want) {
-			t.Errorf("%s reads as %+v\n%+v, with the error %v", file, h, got, err)
-		}
-		if !bytes.Equal(pack(want, 1<<20)[0].Data, stored) {
-			t.Errorf("the records of %s are now written differently, under the same version", file)
-		}
+// The file is what users have on disk, so its records are never written anew.
+func TestTheStoredSample(t *testing.T) {
+	stored, err := os.ReadFile("testdata/v1.frame")
+	if err != nil {
+		t.Fatal(err)
+	}
+	got, h, err := collect(Frame{Seq: sampleSeq, Data: stored})
+	if err != nil || h != sampleHeader || !reflect.DeepEqual(got, sample()) {
+		t.Errorf("it reads as %+v\n%+v, with the error %v", h, got, err)
+	}
+	if !bytes.Equal(pack(sample(), 1<<20)[0].Data, stored) {
+		t.Error("its records are now written differently, under the same version")
 	}
 }
 

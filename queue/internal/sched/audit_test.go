@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"math"
 	"slices"
 
@@ -18,6 +19,7 @@ type snapshot struct {
 	jobs    []record.Job
 	keys    []record.Key
 	entries []record.Idempotency
+	spends  map[record.Counter]record.Spend
 }
 
 func (s *Scheduler) snapshot(at int64) snapshot {
@@ -33,6 +35,12 @@ func (s *Scheduler) snapshot(at int64) snapshot {
 	for e := range s.idempotency.bySeq.After(0) {
 		snap.entries = append(snap.entries, e.Idempotency)
 	}
+	snap.spends = make(map[record.Counter]record.Spend)
+	for counter, e := range s.spends.byCounter {
+		if e.Until > at {
+			snap.spends[counter] = e.Spend
+		}
+	}
 	return snap
 }
 
@@ -47,7 +55,7 @@ func (want *snapshot) differs(restored *Scheduler) error {
 		return a.Name == b.Name && a.Paused == b.Paused && a.Override == b.Override && opens(a) == opens(b)
 	}
 	if got.head != want.head || !slices.Equal(got.jobs, want.jobs) || !slices.EqualFunc(got.keys, want.keys, sameKey) ||
-		!slices.Equal(got.entries, want.entries) {
+		!slices.Equal(got.entries, want.entries) || !maps.Equal(got.spends, want.spends) {
 		return fmt.Errorf("the log reads back as\n%+v, and the scheduler had\n%+v", got, *want)
 	}
 	return nil
@@ -161,6 +169,9 @@ func (s *Scheduler) auditLedger() error {
 	}
 	for e := range s.idempotency.bySeq.After(0) {
 		homes, live = append(homes, e.home), live+idempotencyBytes
+	}
+	for _, e := range s.spends.byCounter {
+		homes, live = append(homes, e.home), live+e.liveBytes()
 	}
 	unexplained, size := slices.Clone(l.frames), int64(0)
 	for _, home := range homes {

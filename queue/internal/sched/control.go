@@ -44,6 +44,9 @@ func (s *Scheduler) SetPaused(t queue.Target, paused bool) error {
 		k, _ := s.lookup(*t.Key)
 		return s.control(k, paused, k.limits.override)
 	}
+	if s.head.Paused && !paused && s.budgeted() {
+		s.AskAgain()
+	}
 	s.head.Paused = paused
 	s.log.Head(&s.head)
 	if paused {
@@ -89,6 +92,7 @@ func (s *Scheduler) control(k *key, paused bool, o queue.Override) error {
 	}
 	k = s.keyNamed(k.name)
 	s.voidKey(k)
+	s.stopWaitingForKey(k)
 	k.paces = k.paces.settled(k.limits, s.now)
 	s.applyControls(k, paused, o)
 	s.saveKey(k)

@@ -37,8 +37,15 @@
 // Among equal tags a key that has just joined goes first, and then the oldest
 // job, so each round reads the log from front to back.
 //
+// # Budgets
+//
+// A budget is spent last of all. Only when a plan is stored, its paces are open
+// and a consumer waits does [Scheduler.Asks] name it, so a grant is used within
+// moments. One that is not is revoked, and refunded by the owner. A denial holds
+// the key, or for a shared budget the queue, until the instant that it names.
+//
 // # What is stored
 //
-// Jobs, idempotency entries, paces, pauses and overrides are all in the records.
+// Jobs, idempotency entries, paces, spends, pauses and overrides are all in the records.
 // Tags are not: after a restart every key starts a fresh round.
 package sched

@@ -1,6 +1,8 @@
 package sched
 
 import (
+	"time"
+
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/internal/record"
 )
@@ -11,8 +13,9 @@ const rebaseAt = 1 << 40
 // A Release is a job that has just been leased.
 type Release struct {
 	View
-	Payload []byte // as stored
-	Waited  int64  // since it came due
+	Payload  []byte // as stored
+	Waited   int64  // since it came due
+	LeaseFor time.Duration
 }
 
 // HandOver leases up to most of the planned jobs that may leave now. Beyond the
@@ -24,7 +27,7 @@ func (s *Scheduler) HandOver(most int, maxBytes int64) []Release {
 	var expired []*job
 	for p := s.lineup.front; p != nil && len(leaving) < most && s.paces().openAt(&s.limits) <= s.now; p = p.next {
 		j, k := p.job, p.job.key
-		if !s.lineup.isReady(p) || k.openAt() > s.now {
+		if !s.lineup.isReady(p) || s.opensAt(p) > s.now {
 			continue
 		}
 		if j.mayExpire() && j.Expires+s.ahead < s.now {
@@ -54,7 +57,11 @@ func (s *Scheduler) HandOver(most int, maxBytes int64) []Release {
 		if j.key.limits.paced() {
 			s.saveKey(j.key)
 		}
-		releases[i] = Release{Payload: p.payload, Waited: s.now - j.At}
+		if p.grant != nil {
+			s.Remember(p.grant.Spent)
+			p.grant = nil
+		}
+		releases[i] = Release{Payload: p.payload, Waited: s.now - j.At, LeaseFor: s.cfg.Lease}
 		s.move(j, s.leased(j, s.now))
 		releases[i].Job = j.record()
 		s.counters.Released++
@@ -79,12 +86,12 @@ func (s *Scheduler) leased(j *job, at int64) record.Status {
 }
 
 // NextHandOver returns the instant at which HandOver next has a job to give, or
-// Never if that waits for a plan or for the log.
+// Never if that waits for a plan, a grant or the log.
 func (s *Scheduler) NextHandOver() int64 {
 	open, next := max(s.now, s.paces().openAt(&s.limits)), int64(Never)
 	for p := s.lineup.front; p != nil && next > open; p = p.next {
 		if s.lineup.isReady(p) {
-			next = min(next, p.job.key.openAt())
+			next = min(next, s.opensAt(p))
 		}
 	}
 	return max(open, next)

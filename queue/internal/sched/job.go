@@ -178,6 +178,7 @@ func (s *Scheduler) end(j *job, state queue.State) {
 	if p := s.lineup.byJob[j]; p != nil {
 		j.key.start -= p.share // it never had that turn
 	}
+	s.stopWaitingFor(j)
 	status := j.Status
 	status.State, status.At = state, s.now
 	status.Flags &= record.Deferrable

@@ -29,6 +29,7 @@ type key struct {
 	restUntil int64
 	strain    record.Strain
 	failed    mark
+	wait      *wait  // nil until it has asked for a budget
 	home      uint64 // the frame with its latest record; 0 for none
 
 	turn
@@ -56,6 +57,7 @@ const (
 	holdInFlight
 	holdPace
 	holdThrottled
+	holdBudget
 	holdDown
 	holdClimb
 	holdKinds
@@ -64,7 +66,7 @@ const (
 func (k *key) pinned() bool { return k.paused || k.limits.override != queue.Override{} }
 
 // openAt returns the instant from which the key may hand over a job.
-func (k *key) openAt() int64 { return max(k.restUntil, k.paces.openAt(k.limits)) }
+func (k *key) openAt() int64 { return max(k.restUntil, k.budgetAt(), k.paces.openAt(k.limits)) }
 
 // idleAt returns the instant from which the key has nothing to remember.
 func (k *key) idleAt() int64 {
@@ -177,6 +179,10 @@ func (s *Scheduler) holdOf(k *key, next *job) (hold, int64) {
 		return holdInFlight, Never
 	case k.restUntil-s.ahead > s.now:
 		return holdThrottled, k.restUntil - s.ahead
+	case k.budgetAt()-s.ahead > s.now:
+		return holdBudget, k.budgetAt() - s.ahead
+	case s.hasEnoughPlans(k):
+		return holdBudget, Never
 	}
 	switch at := s.opensForNext(k) - s.ahead; {
 	case at <= s.now:

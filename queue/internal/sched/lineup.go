@@ -15,6 +15,7 @@ type plan struct {
 	frame    uint64  // holds its record
 	deadline int64
 	payload  []byte
+	grant    *Grant // of its budgets, once it has one
 	loaded   bool
 	vouched  bool // for a plan made out of turn, or is one
 	earlyAt  int32
@@ -42,6 +43,10 @@ type lineup struct {
 	// Both in the order of planning, which is also that of the deadlines. Plans
 	// that have left are dropped when they reach the front.
 	preparing, prepared []*plan
+
+	granted []*plan  // those with a grant, and some that had one
+	round   uint64   // rises when all grants are revoked
+	unused  []func() // the refunds that are due
 }
 
 func newLineup() lineup {
@@ -119,6 +124,7 @@ func (l *lineup) remove(j *job) {
 	}
 	l.unlink(p)
 	l.unmarkEarly(p)
+	l.dropGrant(p)
 	delete(l.byJob, j)
 	l.bytes -= int64(j.payload.Len)
 	*p = plan{number: p.number}

@@ -20,6 +20,9 @@ type model struct {
 	receipts []receipt // in order of arrival
 	queue    controls
 	keys     map[string]controls
+	spent    map[string]modelSpend // by key
+	// excess is what the queue (under nil) and each key held when the bounds last changed.
+	excess map[*string]census
 }
 
 type modelJob struct {
@@ -67,6 +70,7 @@ type bounds struct {
 func (m *model) clone() *model {
 	c := *m
 	c.jobs, c.receipts, c.keys = slices.Clone(m.jobs), slices.Clone(m.receipts), maps.Clone(m.keys)
+	c.spent, c.excess = maps.Clone(m.spent), maps.Clone(m.excess)
 	return &c
 }
 

@@ -28,6 +28,7 @@ const (
 // the others, so there may be want of those and want of the rest.
 func (s *Scheduler) Plan(ahead time.Duration, want int) {
 	s.ahead = int64(ahead)
+	want = s.affordable(want)
 	s.lineup.ripen(s.now)
 	for range stepLimit {
 		k, tag := s.turns.First()
@@ -66,16 +67,18 @@ func (s *Scheduler) Plan(ahead time.Duration, want int) {
 
 // opensForNext returns the instant from which a key may hand over the next job that it plans.
 func (s *Scheduler) opensForNext(k *key) int64 {
-	return max(k.restUntil, k.paces.openAfterPlanned(k.limits, s.now, &k.tally))
+	return max(k.restUntil, k.budgetAt(), k.paces.openAfterPlanned(k.limits, s.now, &k.tally))
 }
 
 // lastSlot returns when the queue's pace lets out a job that follows all those planned.
-func (s *Scheduler) lastSlot() int64 { return s.paces().openAfterPlanned(&s.limits, s.now, &s.tally) }
+func (s *Scheduler) lastSlot() int64 {
+	return max(s.wait.until, s.paces().openAfterPlanned(&s.limits, s.now, &s.tally))
+}
 
 // firstFreeSlot is lastSlot for a job that passes the early plans.
 func (s *Scheduler) firstFreeSlot() int64 {
 	due := tally{planned: s.tally.planned - int32(s.lineup.early.Len()), plannedCost: s.tally.plannedCost - s.lineup.earlyCost}
-	return s.paces().openAfterPlanned(&s.limits, s.now, &due)
+	return max(s.wait.until, s.paces().openAfterPlanned(&s.limits, s.now, &due))
 }
 
 func (s *Scheduler) mayPlan() bool {
@@ -94,7 +97,7 @@ func (s *Scheduler) mayPlanEarly(want int) bool {
 
 // NextPlan returns the instant at which Plan next has something to do for the same demand.
 func (s *Scheduler) NextPlan(want int) int64 {
-	if s.turns.Len() == 0 || !s.mayPlan() || s.lineup.len()-s.lineup.early.Len() >= want {
+	if s.turns.Len() == 0 || !s.mayPlan() || s.lineup.len()-s.lineup.early.Len() >= s.affordable(want) {
 		return Never
 	}
 	return s.firstFreeSlot() - s.ahead
@@ -152,6 +155,9 @@ func (s *Scheduler) overtake(j *job) {
 }
 
 func (s *Scheduler) voidOverdue() {
+	if s.lineup.firstLapse() <= s.now {
+		s.lineup.revoke()
+	}
 	if s.lineup.firstDeadline() <= s.now {
 		s.void(func(p *plan) bool { return s.lineup.isReady(p) && p.deadline <= s.now })
 	}

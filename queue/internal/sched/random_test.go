@@ -62,6 +62,9 @@ func (d dice) config() queue.Config {
 	if !d.oneIn(3) {
 		cfg.PerKey = &queue.PerKey{KeyLimits: d.keyLimits(), Ordered: d.oneIn(4), Overrides: map[string]queue.KeyLimits{"a": d.keyLimits()}}
 	}
+	if d.oneIn(3) {
+		cfg.Budgets = []queue.Budget{{Limit: "partner", PerKey: d.oneIn(2)}}
+	}
 	if len(cfg.Problems()) > 0 {
 		return d.config()
 	}

@@ -53,6 +53,9 @@ type Scheduler struct {
 	lineup lineup
 	ahead  int64 // how far ahead of the clock releases are planned
 
+	wait   wait // for the budgets that all keys share
+	spends spends
+
 	idempotency idempotencyIndex
 	ledger      ledger
 }
@@ -65,6 +68,7 @@ type Counters struct {
 	Settled                                [queue.OutcomeExtend + 1]uint64
 	JobsForgottenEarly                     uint64
 	IdempotencyForgottenEarly              uint64
+	SpendsForgottenEarly                   uint64
 }
 
 // New returns the scheduler of an empty queue. cfg must have no problems.
@@ -79,6 +83,7 @@ func New(cfg queue.Config, counters *Counters) *Scheduler {
 		alarms:   ordered.NewHeap[int64](func(k *key) *int32 { return &k.alarmsAt }),
 		refills:  ordered.NewHeap[uint64](func(k *key) *int32 { return &k.refillsAt }),
 		lineup:   newLineup(),
+		spends:   newSpends(),
 	}
 }
 
@@ -99,6 +104,7 @@ func (s *Scheduler) Advance(now int64) {
 		}
 	}
 	s.trim()
+	s.trimSpends()
 	s.refill()
 }
 
@@ -119,7 +125,7 @@ func (s *Scheduler) advanceOne() bool {
 
 // NextDue returns the instant at which Advance next has something to do.
 func (s *Scheduler) NextDue() int64 {
-	due := min(s.scheduled.firstAt(), s.active.firstAt(), s.lineup.firstDeadline(), s.nextTrim())
+	due := min(s.scheduled.firstAt(), s.active.firstAt(), s.lineup.firstDeadline(), s.lineup.firstLapse(), s.nextTrim(), s.nextSpendTrim())
 	if j, at := s.expiring.First(); j != nil {
 		due = min(due, at)
 	}

@@ -12,6 +12,7 @@ var bottleneckOfHold = [holdKinds]queue.Bottleneck{
 	holdInFlight:  queue.BottleneckKeyInFlight,
 	holdPace:      queue.BottleneckKeyRate,
 	holdThrottled: queue.BottleneckThrottled,
+	holdBudget:    queue.BottleneckBudget,
 	holdDown:      queue.BottleneckUpstreamDown,
 	holdClimb:     queue.BottleneckRecovering,
 }
@@ -61,6 +62,8 @@ func (s *Scheduler) sharedBottleneck(consumers bool) queue.Bottleneck {
 		return queue.BottleneckInFlight
 	case !consumers:
 		return queue.BottleneckNoConsumers
+	case s.wait.until > s.now-catchUp:
+		return queue.BottleneckBudget
 	case max(jobs, cost) < s.now-catchUp/2:
 		return queue.BottleneckConsumers
 	case cost > jobs:

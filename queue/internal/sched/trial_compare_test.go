@@ -34,19 +34,20 @@ func (tr *trial) compare() {
 	if status.Counts != all.Counts || status.Bytes != int64(all.bytes) || status.Paused != m.queue.paused || status.Override != m.queue.override {
 		tr.t.Fatalf("the queue is %+v, and the model's %+v %+v", status, all, m.queue)
 	}
-	tr.within("the queue", all, m.queueBounds(), len(refilled) > 0)
-	for _, key := range someKeys {
+	tr.within("the queue", nil, all, m.queueBounds(), len(refilled) > 0)
+	for i, key := range someKeys {
 		own, c, status := m.census(&key), m.keys[key], tr.s.Key(key, true, func(at int64) time.Time { return time.Unix(0, at) })
 		if status.Counts != own.Counts || status.Paused != c.paused || status.Override != c.override ||
 			c.restUntil > tr.now && status.RestingUntil.UnixNano() != c.restUntil {
 			tr.t.Fatalf("the key is %+v, and the model's %+v %+v", status, own, c)
 		}
-		tr.within("the key "+key, own, m.keyBounds(key), refilled[key])
+		tr.within("the key "+key, &someKeys[i], own, m.keyBounds(key), refilled[key])
 		if own.Parked > 0 {
 			c.parkedAt = tr.now
 			m.keys[key] = c
 		}
 	}
+	tr.compareSpends()
 	if tr.oneIn(4) {
 		tr.must(tr.s.audit())
 	}
@@ -84,8 +85,12 @@ func (tr *trial) compareJob(j *modelJob, v *View) {
 	}
 }
 
-func (tr *trial) within(what string, c census, b bounds, refilled bool) {
-	if c.Queued > b.capacity || c.Active > b.inFlight || refilled && c.Queued > b.capacity/2 {
+// within lets what was over a bound when that was lowered stay, and only fall.
+func (tr *trial) within(what string, key *string, c census, b bounds, refilled bool) {
+	excess := tr.m.excess[key]
+	excess.Queued, excess.Active = min(excess.Queued, c.Queued), min(excess.Active, c.Active)
+	tr.m.excess[key] = excess
+	if c.Queued > max(b.capacity, excess.Queued) || c.Active > max(b.inFlight, excess.Active) || refilled && c.Queued > b.capacity/2 {
 		tr.t.Fatalf("%s holds %+v within %+v, and was just refilled: %v", what, c, b, refilled)
 	}
 }

@@ -107,6 +107,7 @@ func (tr *trial) resume(crashed bool) {
 	before, stopped := tr.m, tr.now
 	tr.now += int64(oneOf(tr.dice, 0, 0, 20*ms, 2*time.Second))
 	tr.restart()
+	tr.granter = granter{}
 	tr.s.OnEnd, tr.cleaning, tr.m = tr.ended, cleaning{}, tr.safe.model.clone()
 	tr.meterAfresh(before)
 	tr.m.now = tr.now

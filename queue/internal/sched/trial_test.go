@@ -26,11 +26,12 @@ type trial struct {
 	sent, safe checkpoint // when the frames on their way were taken, and those stored last
 	follower   *Scheduler // has read every frame that was ever stored
 	cleaning   cleaning
+	granter
 }
 
 // TestAgainstModel checks every answer and, after every command, every job.
 func TestAgainstModel(t *testing.T) {
-	seeds(t, 120, func(t *testing.T, d dice) {
+	seeds(t, 150, func(t *testing.T, d dice) {
 		tr := newTrial(t, d)
 		commands := tr.commands()
 		for range 1000 {
@@ -43,7 +44,7 @@ func TestAgainstModel(t *testing.T) {
 
 func newTrial(t *testing.T, d dice) *trial {
 	tr := &trial{rig: newRig(t, d.config()), dice: d, leftKeys: make(map[string][]departure)}
-	tr.m = &model{cfg: tr.cfg, now: tr.now, keys: make(map[string]controls)}
+	tr.m = &model{cfg: tr.cfg, now: tr.now, keys: make(map[string]controls), spent: make(map[string]modelSpend), excess: make(map[*string]census)}
 	tr.ahead, tr.frameLimit = oneOf(d, 5*ms, 50*ms), oneOf(d, 1<<20, 2600)
 	tr.safe, tr.follower = tr.checkpoint(), tr.restore(tr.stored)
 	tr.crash()
@@ -59,6 +60,7 @@ func (tr *trial) commands() (all []func()) {
 	}{
 		{20, tr.submitOne}, {25, tr.tick}, {20, tr.planSome}, {25, tr.handOver}, {25, tr.append}, {15, tr.settleOne},
 		{2, tr.cancelOne}, {2, tr.replayOne}, {1, tr.pause}, {1, tr.override}, {3, tr.cleanSome}, {1, tr.stop},
+		{25, tr.askOrAnswer}, {1, tr.reconfigure},
 	} {
 		all = append(all, slices.Repeat([]func(){c.run}, c.weight*oneOf(tr.dice, 1, 2, 4)/2)...)
 	}
@@ -153,6 +155,7 @@ func (tr *trial) receive(most int, maxBytes int64) {
 		if body := tr.body(r.Payload); body != j.body {
 			tr.t.Fatalf("job %d left with the body %q, not %q", r.Seq, body, j.body)
 		}
+		tr.useGrant(j)
 		tr.m.lease(j, r.Lease, tr.now+int64(tr.cfg.Lease))
 		d := departure{at: tr.elapsed(), seq: j.seq, key: j.key, cost: j.cost}
 		tr.leases, tr.left, tr.leftKeys[j.key] = append(tr.leases, r), append(tr.left, d), append(tr.leftKeys[j.key], d)
@@ -215,11 +218,11 @@ func (tr *trial) setOverride(target queue.Target, o queue.Override) {
 
 // meterAfresh forgets the departures that were made under another pace.
 func (tr *trial) meterAfresh(before *model) {
-	if before.queueBounds() != tr.m.queueBounds() {
+	if before.queueBounds().promise != tr.m.queueBounds().promise {
 		tr.left = nil
 	}
 	for _, key := range someKeys {
-		if before.keyBounds(key) != tr.m.keyBounds(key) {
+		if before.keyBounds(key).promise != tr.m.keyBounds(key).promise {
 			tr.leftKeys[key] = nil
 		}
 	}
@@ -239,6 +242,7 @@ func (tr *trial) drain() {
 		tr.advance(max(tr.now, next))
 		tr.compare()
 		tr.leases = nil
+		tr.grantAll()
 		tr.receive(5, Never)
 		for _, r := range tr.leases {
 			done := &queue.Settlement{Outcome: queue.OutcomeDone}
@@ -247,8 +251,9 @@ func (tr *trial) drain() {
 		tr.plan(5)
 		tr.compare()
 		tr.storeAll()
-		next = min(tr.s.NextDue(), tr.s.NextPlan(5), tr.s.NextHandOver())
+		next = min(tr.s.NextDue(), tr.s.NextPlan(5), tr.s.NextHandOver(), tr.nextAsk())
 	}
+	tr.allGrantsAreSettled()
 	for range 3 {
 		tr.clean()
 	}

@@ -114,7 +114,7 @@ func (s *Scheduler) position(j *job) int {
 }
 
 // eta assumes that consumers keep up, that no more jobs come, and that the
-// other keys' jobs are spread evenly.
+// other keys' jobs are spread evenly. Of budgets it knows only the wait under way.
 func (s *Scheduler) eta(k *key, position int) int64 {
 	own := float64(position)
 	others := min(float64(s.tally.waiting()-k.waiting()), max(0, (own+1)*(s.weight-k.weight)/k.limits.weight))
@@ -126,7 +126,7 @@ func (s *Scheduler) eta(k *key, position int) int64 {
 		wait := (units - float64(burst-1)) / r.PerSecond() * float64(time.Second)
 		return max(s.now, k.restUntil, openAt(p, r, 1)) + int64(max(-ceiling, min(wait, ceiling)))
 	}
-	return max(s.now, k.restUntil,
+	return max(s.now, k.restUntil, k.budgetAt(), s.wait.until,
 		after(k.paces.jobs, k.limits.rate, k.limits.burst, own),
 		after(k.paces.cost, k.limits.costRate, 1, ownCost),
 		after(s.head.Jobs, s.limits.rate, s.limits.burst, own+others),
