@@ -81,17 +81,26 @@ func (m *model) advance(now int64) {
 		case j.state == queue.Active:
 			if j.failure = "the lease lapsed"; j.unsure {
 				j.spared++
+				m.again(j, 0)
+			} else {
+				m.failed(j, 0)
 			}
-			m.again(j, 0)
 		}
 	}
 }
 
-// again makes a job that was active wait, unless its attempts are used up.
+// failed follows a try that counts.
+func (m *model) failed(j *modelJob, after time.Duration) {
+	if j.attempt-j.spared >= m.cfg.Retry.Attempts {
+		m.end(j, queue.Dead)
+	} else {
+		m.again(j, after)
+	}
+}
+
+// again makes a job that was active wait.
 func (m *model) again(j *modelJob, after time.Duration) {
 	switch j.unsure = false; {
-	case j.attempt-j.spared >= m.cfg.Retry.Attempts:
-		m.end(j, queue.Dead)
 	case after > 0:
 		j.state, j.at = queue.Scheduled, m.now+int64(after)
 	default:
@@ -132,7 +141,7 @@ func (m *model) settle(seq uint64, lease uint32, st *queue.Settlement) error {
 	case queue.OutcomeFail:
 		m.end(j, queue.Dead)
 	case queue.OutcomeRetry:
-		if m.again(j, cmp.Or(st.After, m.cfg.Retry.Backoff)); j.state == queue.Scheduled && st.After == 0 {
+		if m.failed(j, cmp.Or(st.After, m.cfg.Retry.Backoff)); j.state == queue.Scheduled && st.After == 0 {
 			j.at = afterBackoff
 		}
 	case queue.OutcomeThrottled:
