@@ -59,7 +59,7 @@ func (l *Limiter) decide(ctx context.Context, checks []Check, exact bool) (allow
 			c.add(i, &checks[i], 1)
 		}
 	}
-	if allowed, err = c.run(ctx, l.store, checks); err != nil {
+	if allowed, err = c.run(ctx, l.sharedBy(l.store, checks, exact), checks); err != nil {
 		if refusal := blame(ctx, err); refusal != nil {
 			return false, refusal
 		}

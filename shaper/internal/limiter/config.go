@@ -40,6 +40,8 @@ type Config struct {
 	// from memory, and reconciled with the shared store this often.
 	SyncEvery time.Duration
 	Overrides map[string]Override
+	// Budget says that a queue spends the limit. Spend and Check then share it fairly.
+	Budget bool
 }
 
 // An Override is the whole limit of one key. It inherits nothing.

@@ -49,6 +49,8 @@ type Limiter struct {
 	now    func() time.Time
 	outage outage
 
+	changed signal
+
 	configuring sync.Mutex
 	limits      atomic.Pointer[limits]
 }
@@ -115,6 +117,7 @@ func (l *Limiter) Configure(configs map[string]Config) error {
 		lim.pool = next[lim.config.Pool]
 	}
 	l.limits.Store(&next)
+	l.Wake()
 	return nil
 }
 
@@ -169,6 +172,9 @@ func (l *Limiter) Reset(ctx context.Context, name, key string) error {
 	}
 	if err != nil {
 		return queue.ErrUnavailable.Withf("%v", err)
+	}
+	if c, _ := l.Config(name); c.Budget {
+		l.Wake()
 	}
 	return nil
 }

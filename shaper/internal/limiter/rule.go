@@ -12,6 +12,7 @@ import (
 type rule struct {
 	config algorithms.Config
 	whole  *algorithms.Limit
+	halves *halves
 	policy string                // its item in the RateLimit-Policy header
 	last   atomic.Pointer[share] // the latest that was asked for
 }
@@ -25,7 +26,7 @@ type share struct {
 // newRule takes a valid configuration.
 func newRule(name string, c *algorithms.Config) *rule {
 	whole, _ := algorithms.NewLimit(*c)
-	return &rule{config: *c, whole: whole, policy: policyOf(name, c.Rate)}
+	return &rule{config: *c, whole: whole, halves: halvesOf(c), policy: policyOf(name, c.Rate)}
 }
 
 // shareOf returns the part of the rule that one of so many nodes may let
