@@ -35,8 +35,6 @@ func ExampleLimit_Take() {
 
 // A call that one limit denies spends nothing of the other.
 func ExampleStore() {
-	store := memstore.New(memstore.Options{}) // or redisstore.Open
-	defer store.Close()
 	perUser, err := algorithms.NewLimit(algorithms.Config{Rate: algorithms.Rate{N: 2, Period: time.Hour}})
 	if err != nil {
 		log.Fatal(err)
@@ -45,6 +43,8 @@ func ExampleStore() {
 	if err != nil {
 		log.Fatal(err)
 	}
+	store := memstore.New(memstore.Options{}) // or redisstore.Open
+	defer store.Close()
 	for _, user := range []string{"ana", "ana", "ana", "bo"} {
 		checks := []algorithms.Check{
 			{Name: "user", Limit: perUser, Key: user, Cost: 1},
@@ -52,7 +52,8 @@ func ExampleStore() {
 		}
 		allowed, err := store.Check(context.Background(), checks)
 		if err != nil {
-			log.Fatal(err)
+			log.Print(err)
+			return
 		}
 		fmt.Println(user, allowed, checks[1].Result.Remaining)
 	}
