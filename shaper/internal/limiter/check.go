@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"sync"
-	"time"
 
 	"github.com/sluice/sluice/algorithms"
 	"github.com/sluice/sluice/queue"
@@ -19,7 +18,7 @@ type Check struct {
 	Key   string
 	Cost  int64 // 0 only looks
 
-	Result Result // set by [Limiter.Check] and [Limiter.Spend]
+	Result Result // set by the call
 
 	limit   *limit
 	rule    *rule             // nil for a key that is unlimited
@@ -39,32 +38,51 @@ type Result struct {
 // Check spends every cost or none, and sets each check's Result. The error is a
 // [*queue.Error] that blames the call, or that of ctx.
 func (l *Limiter) Check(ctx context.Context, checks []Check) (allowed bool, err error) {
-	return l.decide(ctx, checks, false)
+	return l.decide(ctx, checks, asConfigured)
 }
 
-// Spend is Check for a caller that can wait. It takes no verdict but the store's
+// CheckStrictly is Check with no limit eventual, so that a refund can give back all that it spent.
+func (l *Limiter) CheckStrictly(ctx context.Context, checks []Check) (allowed bool, err error) {
+	return l.decide(ctx, checks, strictly)
+}
+
+// Spend is CheckStrictly for a caller that can wait. It takes no verdict but the store's
 // own, and without one returns a [queue.ErrUnavailable].
 func (l *Limiter) Spend(ctx context.Context, checks []Check) (allowed bool, err error) {
-	return l.decide(ctx, checks, true)
+	return l.decide(ctx, checks, storeOnly)
 }
 
-func (l *Limiter) decide(ctx context.Context, checks []Check, exact bool) (allowed bool, err error) {
+// A rigour says whose verdict will do.
+type rigour uint8
+
+const (
+	asConfigured rigour = iota
+	strictly
+	storeOnly
+)
+
+func (l *Limiter) decide(ctx context.Context, checks []Check, how rigour) (allowed bool, err error) {
 	if err := l.resolve(checks); err != nil {
 		return false, err
 	}
 	c := calls.Get().(*call)
 	defer c.free()
+	store, eventual := l.store, l.shared && how == asConfigured
 	for i := range checks {
-		if checks[i].rule != nil {
-			c.add(i, &checks[i], 1)
+		if check := &checks[i]; check.rule != nil {
+			c.add(i, check, 1)
+			eventual = eventual && check.limit.config.SyncEvery > 0 && !check.limit.config.Budget
 		}
 	}
-	if allowed, err = c.run(ctx, l.sharedBy(l.store, checks, exact), checks); err != nil {
+	if eventual {
+		store = l.synced
+	}
+	if allowed, err = c.run(ctx, l.sharedBy(store, checks, how == storeOnly), checks); err != nil {
 		if refusal := blame(ctx, err); refusal != nil {
 			return false, refusal
 		}
 		l.storeFailed(checks, err)
-		if exact {
+		if how == storeOnly {
 			return false, queue.ErrUnavailable.Withf("%v", err)
 		}
 		allowed = l.fallBack(ctx, checks)
@@ -193,57 +211,4 @@ func (c *call) run(ctx context.Context, store algorithms.Store, checks []Check) 
 		check.Result.Result, check.store, check.applied = c.asks[i].Result, store, c.asks[i].Limit
 	}
 	return allowed, nil
-}
-
-// RetryAfter returns how long until every limit that denied its check would allow it.
-func RetryAfter(checks []Check) time.Duration {
-	if c := tightest(checks); c != nil && !c.Result.Allowed {
-		return c.Result.RetryAfter
-	}
-	return 0
-}
-
-// Delay returns how long an allowed call must wait for its turn in leaky buckets.
-func Delay(checks []Check) (longest time.Duration) {
-	for i := range checks {
-		longest = max(longest, checks[i].Result.Delay)
-	}
-	return longest
-}
-
-// Refusal describes a call that was denied, as a [queue.ErrRateLimited].
-func Refusal(checks []Check) *queue.Error {
-	c := tightest(checks)
-	refusal := queue.ErrRateLimited.Withf("over the limit %s of %s", c.Limit, c.rule.config.Rate)
-	if c.store == nil {
-		refusal = queue.ErrRateLimited.Withf("the limit %s cannot be checked now, and denies meanwhile", c.Limit)
-	}
-	refusal.RetryAfter = c.Result.RetryAfter
-	return refusal
-}
-
-// enforced reports whether the check is one that could be denied.
-func (c *Check) enforced() bool { return c.rule != nil && !c.rule.config.Shadow }
-
-// tightest returns the enforced check that is denied for longest, or else the
-// one with least remaining. It is nil if none is enforced.
-func tightest(checks []Check) (found *Check) {
-	for i := range checks {
-		if c := &checks[i]; c.enforced() && (found == nil || c.Result.tighterThan(&found.Result)) {
-			found = c
-		}
-	}
-	return found
-}
-
-func (r *Result) tighterThan(other *Result) bool {
-	switch {
-	case r.Allowed != other.Allowed:
-		return !r.Allowed
-	case !r.Allowed:
-		return r.RetryAfter > other.RetryAfter
-	case r.Remaining != other.Remaining:
-		return r.Remaining < other.Remaining
-	}
-	return r.Reset > other.Reset
 }

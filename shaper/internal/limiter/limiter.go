@@ -23,6 +23,7 @@ import (
 
 	"github.com/sluice/sluice/algorithms"
 	"github.com/sluice/sluice/algorithms/memstore"
+	"github.com/sluice/sluice/algorithms/syncstore"
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
 )
@@ -44,6 +45,7 @@ type Options struct {
 type Limiter struct {
 	store  algorithms.Store // the shared one, or else memory
 	memory *memstore.Store  // beside a shared store, this node's shares during an outage
+	synced *syncstore.Store // in front of a shared store, for limits that are eventual
 	shared bool
 	nodes  func() int
 	now    func() time.Time
@@ -72,7 +74,9 @@ func New(configs map[string]Config, opts Options) (*Limiter, error) {
 	l := &Limiter{store: opts.Shared, shared: opts.Shared != nil, nodes: opts.Nodes, now: opts.Now}
 	l.outage.logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
 	l.memory = memstore.New(memstore.Options{MaxKeys: opts.MaxKeys, Now: opts.Now})
-	if !l.shared {
+	if l.shared {
+		l.synced = syncstore.New(opts.Shared, syncstore.Options{Every: l.syncEvery})
+	} else {
 		l.store = l.memory
 	}
 	if l.nodes == nil {
@@ -158,6 +162,13 @@ func (l *Limiter) Config(name string) (Config, bool) {
 	return Config{}, false
 }
 
+func (l *Limiter) syncEvery(name string) time.Duration {
+	if lim := (*l.limits.Load())[name]; lim != nil {
+		return lim.config.SyncEvery
+	}
+	return 0
+}
+
 // Shared reports whether the counters are in a store that outlives the process.
 func (l *Limiter) Shared() bool { return l.shared }
 
@@ -168,7 +179,7 @@ func (l *Limiter) Reset(ctx context.Context, name, key string) error {
 	}
 	err := l.memory.Reset(ctx, name, key)
 	if l.shared {
-		err = l.store.Reset(ctx, name, key)
+		err = l.synced.Reset(ctx, name, key)
 	}
 	if err != nil {
 		return queue.ErrUnavailable.Withf("%v", err)
@@ -179,10 +190,13 @@ func (l *Limiter) Reset(ctx context.Context, name, key string) error {
 	return nil
 }
 
-// Close closes the stores.
+// Close reports what eventual limits have spent, and closes the stores.
 func (l *Limiter) Close() error {
 	err := l.memory.Close()
 	if l.shared {
+		if unreported := l.synced.Close(); unreported != nil {
+			l.outage.logger.Warn("the last spending of eventual limits is not recorded", "error", unreported)
+		}
 		err = errors.Join(err, l.store.Close())
 	}
 	return err

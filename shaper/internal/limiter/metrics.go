@@ -43,5 +43,9 @@ func (l *Limiter) Collect(out chan<- prometheus.Metric) {
 		count(overDesc, &lim.tally.over, name)
 		count(storeErrorsDesc, &lim.tally.storeErrors, name)
 	}
-	out <- prometheus.MustNewConstMetric(keysDesc, prometheus.GaugeValue, float64(l.memory.Len()))
+	keys := l.memory.Len()
+	if l.shared {
+		keys += l.synced.Len()
+	}
+	out <- prometheus.MustNewConstMetric(keysDesc, prometheus.GaugeValue, float64(keys))
 }

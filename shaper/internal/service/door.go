@@ -128,7 +128,7 @@ func (s *Service) checkLine(ctx context.Context, q *Queue, l *line) {
 			return // a repeat, if the first is accepted
 		}
 		c.checks = s.checksOf(q, &c.sub)
-		if c.passed, c.answer.Err = s.Limits.Check(ctx, c.checks); c.answer.Err != nil {
+		if c.passed, c.answer.Err = s.Limits.CheckStrictly(ctx, c.checks); c.answer.Err != nil {
 			c.checks = nil
 			continue
 		}

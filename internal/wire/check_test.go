@@ -1,0 +1,41 @@
+package wire
+
+import (
+	"slices"
+	"strings"
+	"testing"
+)
+
+func FuzzTheScannerAgreesWithTheDecoder(f *testing.F) {
+	for _, entry := range []string{
+		``, `{}`, `{"limit":"a"}`, ` { "key" : "é" , "cost" : 0 , "limit" : "a" } `, `{"limit":"a"},{"limit":"b","cost":12}`,
+		`{"limit":"a"},`, `{"limit":"a",}`, `{"limit":"a","limit":"b"}`, `{"Limit":"a"}`, `{"limit":"a\n"}`, "{\"limit\":\"a\n\"}",
+		"{\"key\":\"\xff\"}", `{"cost":01}`, `{"cost":1.0}`, `{"cost":1e3}`, `{"cost":-1}`, `{"cost":null}`, `{"cost":"1"}`, `{"cost":}`,
+		`{"cost":9223372036854775808}`, `{"limit":"a"}]}{"checks":[`, `null`, strings.Repeat(`{"limit":"a"},`, 64) + `{"limit":"a"}`,
+	} {
+		f.Add([]byte(`{"checks":[` + entry + `]}`))
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if scanned, plain := scanChecks(data, nil); plain {
+			if decoded, err := decodeChecks(data, nil); err != nil || !slices.Equal(scanned, decoded) {
+				t.Errorf("scanned %+v, decoded %+v, %v", scanned, decoded, err)
+			}
+		}
+	})
+}
+
+func TestTheUsualCheckIsScanned(t *testing.T) {
+	got, plain := scanChecks([]byte(`{"checks": [{"limit": "a", "key": "é"}, {"cost": 0, "limit": "b"}]}`+"\r\n"), nil)
+	if want := []Check{{"a", "é", 1}, {"b", "", 0}}; !plain || !slices.Equal(got, want) {
+		t.Errorf("got %+v, %v", got, plain)
+	}
+}
+
+func TestAVerdictIsWrittenAsMarshalWould(t *testing.T) {
+	for _, results := range [][]CheckResult{{}, {{Limit: "a"}, {"b", true, 1, 2, 3, 4, true, true, true, true}}} {
+		response := CheckResponse{Allowed: true, Results: results}
+		if want, err := Marshal(response); err != nil || string(response.Append(nil)) != string(want) {
+			t.Errorf("got %s want %s", response.Append(nil), want)
+		}
+	}
+}
