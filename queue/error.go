@@ -26,6 +26,10 @@ var (
 	ErrCostExceedsLimit    = &Error{Code: "cost_exceeds_limit"}
 	ErrIdempotencyConflict = &Error{Code: "idempotency_conflict"}
 
+	// The caller has no token or a wrong one; or may not do this.
+	ErrUnauthorized = &Error{Code: "unauthorized"}
+	ErrForbidden    = &Error{Code: "forbidden"}
+
 	// The job is not in the state that the request needs.
 	ErrLeaseLost = &Error{Code: "lease_lost"}
 	ErrJobActive = &Error{Code: "job_active"}

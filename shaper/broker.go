@@ -9,26 +9,30 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/sluice/sluice/shaper/internal/access"
 	"github.com/sluice/sluice/shaper/internal/embedded"
 )
 
 // A broker is a node's NATS, embedded or not. Requests and the queues' streams
 // have a connection each, so that a flood of the one cannot delay the other.
+// On the embedded server, only api can reach users' streams, and only logs the queues'.
 type broker struct {
 	server    *embedded.Server // nil for an external NATS
 	api, logs *link
 	where     string // for people
 }
 
-func openBroker(s *Settings, p *parsed, logger *slog.Logger) (b *broker, err error) {
+func openBroker(s *Settings, p *parsed, gate *access.Gate, logger *slog.Logger) (b *broker, err error) {
 	b = new(broker)
-	opts := p.credentials
+	apiOpts, logsOpts := p.credentials, p.credentials
 	if s.NATSURL == "" {
-		b.server, err = embedded.Start(embedded.Options{Dir: s.DataDir, Listen: p.nats, SyncEvery: p.syncEvery, Logger: logger})
+		b.server, err = embedded.Start(embedded.Options{
+			Dir: s.DataDir, Listen: p.nats, SyncEvery: p.syncEvery, Logger: logger, Gate: gate, Namespace: s.Namespace, TLS: p.cert,
+		})
 		if err != nil {
 			return nil, err
 		}
-		opts = append(opts, nats.InProcessServer(b.server))
+		apiOpts, logsOpts = []nats.Option{b.server.Into(embedded.Shared)}, []nats.Option{b.server.Into(embedded.Private)}
 		if b.where = "off"; p.nats.IsValid() {
 			b.where = b.server.Addr().String()
 		}
@@ -37,8 +41,8 @@ func openBroker(s *Settings, p *parsed, logger *slog.Logger) (b *broker, err err
 		b.where = strings.Join(hosts, ",")
 	}
 	logger = logger.With("nats", b.where)
-	if b.api, err = dial(s.NATSURL, "sluice requests", logger, opts...); err == nil {
-		b.logs, err = dial(s.NATSURL, "sluice streams", logger.With("connection", "streams"), opts...)
+	if b.api, err = dial(s.NATSURL, "sluice requests", logger, apiOpts...); err == nil {
+		b.logs, err = dial(s.NATSURL, "sluice streams", logger.With("connection", "streams"), logsOpts...)
 	}
 	if err != nil {
 		return nil, errors.Join(err, b.close())

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/sluice/sluice/queue/durable"
+	"github.com/sluice/sluice/shaper/internal/certificate"
 	"github.com/sluice/sluice/shaper/internal/gateway"
 	"github.com/sluice/sluice/shaper/internal/route"
 	"github.com/sluice/sluice/shaper/internal/service"
@@ -34,7 +35,7 @@ func openGateway(p *parsed, svc *service.Service, routes route.Config, registry 
 	}
 	scheme := "http://"
 	if f.listener = listener; p.gatewayCert != nil {
-		f.listener, scheme = p.gatewayCert.listener(listener, logger), "https://"
+		f.listener, scheme = certificate.Web(listener, p.gatewayCert), "https://"
 	}
 	logger.Info("the gateway is open", "url", scheme+listener.Addr().String())
 	for _, q := range svc.Queues() {

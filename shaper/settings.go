@@ -3,8 +3,10 @@ package shaper
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/netip"
 	"strings"
 	"time"
@@ -13,7 +15,9 @@ import (
 
 	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/internal/wire"
+	"github.com/sluice/sluice/shaper/internal/access"
 	"github.com/sluice/sluice/shaper/internal/address"
+	"github.com/sluice/sluice/shaper/internal/certificate"
 )
 
 // Settings say where a node keeps its data and where it listens. The tags are
@@ -22,6 +26,14 @@ type Settings struct {
 	Config    string `env:"SLUICE_CONFIG" envDefault:"sluice.yaml"`
 	HTTPAddr  string `env:"SLUICE_HTTP_ADDR" envDefault:"127.0.0.1:8080"`
 	Namespace string `env:"SLUICE_NAMESPACE" envDefault:"sluice"`
+
+	// TLSCert and TLSKey name PEM files for the API and the embedded NATS server.
+	TLSCert string `env:"SLUICE_TLS_CERT"`
+	TLSKey  string `env:"SLUICE_TLS_KEY"`
+	// Without tokens, those two listen beyond loopback only with AllowAnonymous, and
+	// the API answers to no names but localhost and AllowedHosts, separated by commas.
+	AllowAnonymous bool   `env:"SLUICE_ALLOW_ANONYMOUS"`
+	AllowedHosts   string `env:"SLUICE_ALLOWED_HOSTS"`
 
 	// GatewayAddr is opened only if there are routes, and with TLS if both files are named.
 	GatewayAddr    string `env:"SLUICE_GATEWAY_ADDR" envDefault:"127.0.0.1:8081"`
@@ -51,26 +63,31 @@ type Settings struct {
 
 // parsed holds the settings that are more than text.
 type parsed struct {
-	http, nats  netip.AddrPort
-	gateway     netip.AddrPort
-	gatewayCert *certificate
-	syncEvery   time.Duration
-	credentials []nats.Option
+	http, nats        netip.AddrPort
+	gateway           netip.AddrPort
+	cert, gatewayCert *tls.Config // nil for none
+	hosts             []string
+	syncEvery         time.Duration
+	credentials       []nats.Option
 }
 
 // parse reports every faulty setting, each by the name of its variable.
-func (s *Settings) parse(ctx context.Context) (p parsed, err error) {
+func (s *Settings) parse(ctx context.Context, logger *slog.Logger) (p parsed, err error) {
 	var faults []error
 	check := func(name string, err error) {
 		if err != nil {
 			faults = append(faults, fmt.Errorf("%s: %w", name, err))
 		}
 	}
-	p.http, err = listenAddress(ctx, s.HTTPAddr)
+	p.http, err = address.Resolve(ctx, s.HTTPAddr)
 	check("SLUICE_HTTP_ADDR", err)
+	p.cert, err = certificate.Config(s.TLSCert, s.TLSKey, logger)
+	check("SLUICE_TLS_CERT and SLUICE_TLS_KEY", err)
+	p.hosts, err = access.ParseHosts(s.AllowedHosts)
+	check("SLUICE_ALLOWED_HOSTS", err)
 	p.gateway, err = address.Resolve(ctx, cmp.Or(s.GatewayAddr, "127.0.0.1:8081"))
 	check("SLUICE_GATEWAY_ADDR", err)
-	p.gatewayCert, err = loadCertificate(s.GatewayTLSCert, s.GatewayTLSKey)
+	p.gatewayCert, err = certificate.Config(s.GatewayTLSCert, s.GatewayTLSKey, logger)
 	check("SLUICE_GATEWAY_TLS_CERT and SLUICE_GATEWAY_TLS_KEY", err)
 	check("SLUICE_NAMESPACE", wire.CheckName(s.Namespace))
 	check("SLUICE_REPLICAS", s.checkReplicas())
@@ -82,20 +99,12 @@ func (s *Settings) parse(ctx context.Context) (p parsed, err error) {
 		return p, errors.Join(faults...)
 	}
 	if !strings.EqualFold(s.NATSAddr, "off") {
-		p.nats, err = listenAddress(ctx, s.NATSAddr)
+		p.nats, err = address.Resolve(ctx, s.NATSAddr)
 		check("SLUICE_NATS_ADDR", err)
 	}
 	p.syncEvery, err = parseFsync(s.Fsync)
 	check("SLUICE_FSYNC", err)
 	return p, errors.Join(faults...)
-}
-
-func listenAddress(ctx context.Context, text string) (netip.AddrPort, error) {
-	addr, err := address.Resolve(ctx, text)
-	if err == nil && !addr.Addr().IsLoopback() {
-		err = fmt.Errorf("%q is beyond loopback, where anyone could take and purge jobs: use 127.0.0.1:%d", text, addr.Port())
-	}
-	return addr, err
 }
 
 func (s *Settings) checkReplicas() error {

@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/sluice/sluice/queue/durable"
+	"github.com/sluice/sluice/shaper/internal/certificate"
 	"github.com/sluice/sluice/shaper/internal/config"
 	"github.com/sluice/sluice/shaper/internal/httpapi"
 	"github.com/sluice/sluice/shaper/internal/limiter"
@@ -44,12 +45,16 @@ func Validate(path string) (Contents, error) {
 // Serve runs a node until ctx ends. It then answers the requests under way,
 // stores what they wrote, and returns nil. It waits for a NATS that is not up.
 func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
-	p, settingsErr := s.parse(ctx)
+	p, settingsErr := s.parse(ctx, logger)
 	file, err := config.Load(s.Config)
 	if err == nil && s.NATSURL == "" {
 		err = checkBodies(file.Queues, embeddedMaxPayload)
 	}
 	if err := errors.Join(settingsErr, err); err != nil {
+		return err
+	}
+	warden, err := newWarden(&s, &p, file.Tokens, logger)
+	if err != nil {
 		return err
 	}
 	var nodes census
@@ -58,7 +63,7 @@ func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, limits.Close()) }()
-	nats, err := openBroker(&s, &p, logger)
+	nats, err := openBroker(&s, &p, warden.gate, logger)
 	if err != nil {
 		return err
 	}
@@ -93,13 +98,18 @@ func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
 		return err
 	}
 	defer front.close()
-	subjects, err := natsapi.Start(nats.api.Conn, s.Namespace, svc, logger, registry)
+	subjects, err := natsapi.Start(nats.api.Conn, s.Namespace, svc, warden.permit(nats), logger, registry)
+	if err == nil {
+		err = warden.serveNATS(nats, subjects)
+	}
+	defer warden.closeNATS()
 	if err != nil {
 		return err
 	}
 
 	group, ctx := errgroup.WithContext(ctx)
-	serveHTTP(ctx, group, listener, httpapi.New(svc, promhttp.HandlerFor(registry, promhttp.HandlerOpts{})), logger)
+	api := httpapi.New(svc, warden.gate, promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
+	serveHTTP(ctx, group, certificate.Web(listener, p.cert), api, logger)
 	front.serve(ctx, group)
 	logger.Info("listening", "http", listener.Addr().String(), "nats", nats.where, "config", s.Config)
 	group.Go(func() error {

@@ -32,8 +32,8 @@ const (
 // "http://127.0.0.1:8080". A path in the URL prefixes every route.
 //
 // A nil client means one that keeps enough connections for concurrent use.
-// Pass your own for TLS settings, or to add a token in its Transport. It needs
-// no Timeout, since every request is given one that suits it.
+// Pass your own for TLS settings. It needs no Timeout, since every request is
+// given one that suits it. [Client.WithToken] adds a token.
 func NewHTTP(baseURL string, client *http.Client) (*Client, error) {
 	base, err := url.Parse(baseURL)
 	if err != nil {
@@ -74,6 +74,7 @@ func keepPosting(next *http.Request, via []*http.Request) error {
 type httpTransport struct {
 	base   string
 	shown  string // base without its password
+	token  string
 	client http.Client
 	own    *http.Transport // nil if the connections are the caller's
 }
@@ -127,6 +128,7 @@ func (t *httpTransport) post(
 		return nil, err
 	}
 	request.Header = header
+	t.authorize(header)
 	response, err := t.client.Do(request)
 	if err != nil {
 		if outer, ok := errors.AsType[*url.Error](err); ok {

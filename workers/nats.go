@@ -94,7 +94,10 @@ func (t *natsTransport) explain(ctx context.Context, verb, queueName string, err
 	case errors.Is(err, nats.ErrConnectionClosed), errors.Is(err, nats.ErrConnectionDraining):
 		// Not ErrUnavailable, which invites a retry: this connection will never work again.
 		return fmt.Errorf("asking %s: %w", where, err)
-	case errors.Is(err, context.DeadlineExceeded):
+	case errors.Is(err, context.DeadlineExceeded), errors.Is(err, errNoAnswer):
+		if refusal := t.denied(t.subject(verb, queueName)); refusal != nil {
+			return refusal
+		}
 		err = errNoAnswer
 	}
 	return unreachable(ctx, where, err)

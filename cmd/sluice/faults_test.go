@@ -102,9 +102,10 @@ func TestARemovedQueueKeepsItsJobs(t *testing.T) {
 
 func TestAnUnreadableFrameStopsItsQueueAlone(t *testing.T) {
 	t.Parallel()
-	n := sluicetest.Start(t, "queues: {q: {rate: 10/s}, other: {rate: 10/s}}")
+	external := natstest.Start(t) // the embedded server lets nobody near a queue's stream
+	n := sluicetest.Start(t, "queues: {q: {rate: 10/s}, other: {rate: 10/s}}", "SLUICE_NATS_URL="+external.URL())
 	submit(n, "x")
-	ack := must(must(jetstream.New(n.Connect()))(t).Publish(t.Context(), "sluice.log.q", []byte("junk")))(t)
+	ack := must(must(jetstream.New(external.Connect()))(t).Publish(t.Context(), "sluice.log.q", []byte("junk")))(t)
 	n.Kill()
 	n.Listen()
 	n.AwaitLog(`level=ERROR msg="the queue has stopped.*frame \d+ cannot be read`)
@@ -112,7 +113,7 @@ func TestAnUnreadableFrameStopsItsQueueAlone(t *testing.T) {
 	n.Do("POST /v1/queues/q/pull", "").WantProblem(http.StatusServiceUnavailable, "unavailable", "not written by Sluice")
 	n.Do("GET /readyz", "").WantProblem(http.StatusServiceUnavailable, "unavailable", "queue q")
 	n.Do("POST /v1/queues/other/jobs", "").Want(http.StatusAccepted)
-	if stream := must(must(jetstream.New(n.Connect()))(t).Stream(t.Context(), ack.Stream))(t); stream.CachedInfo().State.LastSeq != ack.Sequence {
+	if stream := must(must(jetstream.New(external.Connect()))(t).Stream(t.Context(), ack.Stream))(t); stream.CachedInfo().State.LastSeq != ack.Sequence {
 		t.Error("the stream was written to")
 	}
 }

@@ -15,7 +15,8 @@ import (
 	"github.com/sluice/sluice/shaper"
 )
 
-// settingHelp describes each variable of [shaper.Settings]. A word in backquotes names the flag's value.
+// settingHelp describes each variable of [shaper.Settings]. A word in backquotes names the flag's
+// value, and a flag with none is a switch.
 var settingHelp = map[string]string{
 	"SLUICE_CONFIG":    "the configuration `FILE`, in YAML or JSON",
 	"SLUICE_HTTP_ADDR": "the `ADDRESS` of the API, metrics and health checks",
@@ -25,6 +26,11 @@ var settingHelp = map[string]string{
 	"SLUICE_NATS_ADDR": "the `ADDRESS` of the embedded NATS server, or off",
 	"SLUICE_DATA_DIR":  "the `DIRECTORY` of the embedded NATS server's store",
 	"SLUICE_FSYNC":     "`WHEN` the embedded server syncs: always survives power loss, a duration such as 1s a killed process",
+
+	"SLUICE_TLS_CERT":        "a PEM `FILE` with the certificate chain of the API and the embedded NATS server; turns TLS on",
+	"SLUICE_TLS_KEY":         "a PEM `FILE` with that certificate's key",
+	"SLUICE_ALLOW_ANONYMOUS": "listen beyond loopback although the configuration has no tokens",
+	"SLUICE_ALLOWED_HOSTS":   "the `NAMES`, beside localhost, to which the API answers while there are no tokens; * for any",
 
 	"SLUICE_GATEWAY_ADDR":     "the `ADDRESS` of the gateway, which is opened if there are routes",
 	"SLUICE_GATEWAY_TLS_CERT": "a PEM `FILE` with the gateway's certificate chain; turns TLS on",
@@ -57,7 +63,11 @@ func newServe() *cobra.Command {
 	}
 	cmd.Flags().SortFlags = false
 	for _, v := range variables() {
-		cmd.Flags().String(flagOf(v.Key), v.DefaultValue, settingHelp[v.Key]+" ["+v.Key+"]")
+		if usage := settingHelp[v.Key] + " [" + v.Key + "]"; strings.Contains(usage, "`") {
+			cmd.Flags().String(flagOf(v.Key), v.DefaultValue, usage)
+		} else {
+			cmd.Flags().Bool(flagOf(v.Key), false, usage)
+		}
 	}
 	return cmd
 }

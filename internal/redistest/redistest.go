@@ -18,6 +18,8 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/sluice/sluice/internal/certtest"
 )
 
 const (
@@ -102,7 +104,7 @@ func (s *Server) configure() {
 	}
 	options := &redis.Options{Addr: s.Addr(), Password: s.password, MaxRetries: -1, DialerRetries: 1, Protocol: 2}
 	if s.secure {
-		options.TLSConfig = writeCertificate(s.t, s.certificate())
+		options.TLSConfig = certtest.Write(s.t, s.certificate())
 		lines = append(lines, "port 0", fmt.Sprint("tls-port ", s.port),
 			"tls-cert-file tls.pem", "tls-key-file tls.pem", "tls-ca-cert-file tls.pem")
 	}

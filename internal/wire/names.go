@@ -27,6 +27,9 @@ const (
 	VerbSettle = "settle"
 )
 
+// QueueGroup is what nodes subscribe as, so that each request goes to one of them.
+const QueueGroup = "sluice"
+
 // Subject returns the NATS subject on which a queue answers a verb.
 func Subject(namespace, verb, queueName string) string {
 	return namespace + "." + verb + "." + queueName

@@ -13,7 +13,7 @@ var (
 	ErrUnknownRoute     = &queue.Error{Code: "unknown_route"}
 	ErrMethodNotAllowed = &queue.Error{Code: "method_not_allowed"}
 	ErrRequestTimeout   = &queue.Error{Code: "request_timeout"}
-	ErrForbidden        = &queue.Error{Code: "forbidden"}
+	ErrForbidden        = queue.ErrForbidden
 	ErrRequestGone      = &queue.Error{Code: "request_gone"}
 	ErrBadGateway       = &queue.Error{Code: "bad_gateway"}
 	ErrGatewayTimeout   = &queue.Error{Code: "gateway_timeout"}
@@ -76,6 +76,8 @@ func statusOf(code string) int {
 		return http.StatusNotFound
 	case ErrMethodNotAllowed.Code:
 		return http.StatusMethodNotAllowed
+	case queue.ErrUnauthorized.Code:
+		return http.StatusUnauthorized
 	case ErrForbidden.Code:
 		return http.StatusForbidden
 	case ErrRequestGone.Code:

@@ -18,6 +18,7 @@ import (
 
 	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/shaper/internal/access"
 	"github.com/sluice/sluice/shaper/internal/limiter"
 	"github.com/sluice/sluice/shaper/internal/route"
 )
@@ -32,6 +33,7 @@ type File struct {
 	Doors map[string][]string
 
 	Gateway route.Config
+	Tokens  []access.Token
 }
 
 // Load reads the file at path. ${NAME} in a value reads the process environment.
@@ -95,12 +97,15 @@ func parseTree(data []byte) (*node, problems) {
 }
 
 func (f *File) read(root *value) {
+	var tokens *value // read last, since they name queues
 	root.fields([]field{
 		{"queues", func(v *value) { f.Queues, f.Doors = readQueues(v) }},
 		{"limits", func(v *value) { f.Limits = readLimits(v) }},
 		{"routes", func(v *value) { f.Gateway.Routes = readRoutes(v) }},
 		{"trusted_proxies", networks(&f.Gateway.TrustedProxies)},
+		{"tokens", func(v *value) { tokens = v }},
 	})
+	f.readTokens(tokens)
 	f.checkReferences(root)
 	f.checkDeferQueues(root)
 	if len(f.Queues)+len(f.Limits)+len(f.Gateway.Routes) == 0 && !root.unreadable("queues") && !root.unreadable("limits") {

@@ -2,6 +2,8 @@
 package embedded
 
 import (
+	"crypto/rand"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -13,6 +15,8 @@ import (
 	"time"
 
 	"github.com/nats-io/nats-server/v2/server"
+
+	"github.com/sluice/sluice/shaper/internal/access"
 )
 
 const (
@@ -28,13 +32,19 @@ type Options struct {
 	// SyncEvery is the time between two fsyncs. Zero means on every write.
 	SyncEvery time.Duration
 	Logger    *slog.Logger
+
+	// Gate says who may connect, and Namespace which subjects are Sluice's.
+	Gate      *access.Gate
+	Namespace string
+	TLS       *tls.Config // if not nil, required of every client from outside
 }
 
 // A Server is safe for concurrent use.
 type Server struct {
-	opts Options
-	dir  *dataDir
-	disk *disk
+	opts     Options
+	dir      *dataDir
+	disk     *disk
+	password string // of the connections from within the process
 
 	current atomic.Pointer[instance]
 	failed  chan struct{} // signalled when a write fails
@@ -45,7 +55,8 @@ type Server struct {
 // An instance is one run of nats-server.
 type instance struct {
 	*server.Server
-	log *logAdapter
+	log    *logAdapter
+	porter *porter
 }
 
 // Start locks the data directory and returns once the server takes connections.
@@ -55,6 +66,7 @@ func Start(opts Options) (*Server, error) {
 		return nil, err
 	}
 	s := &Server{opts: opts, dir: dir, disk: newDisk(opts.Dir, opts.Logger), failed: make(chan struct{}, 1), stop: make(chan struct{})}
+	s.password = rand.Text()
 	if err := s.start(); err != nil {
 		return nil, errors.Join(err, dir.close())
 	}
@@ -66,7 +78,9 @@ func Start(opts Options) (*Server, error) {
 }
 
 func (s *Server) start() error {
+	p := &porter{Server: s, ready: make(chan struct{}), clients: make(map[uint64]*access.Token)}
 	opts := &server.Options{
+		CustomClientAuthentication: p, TLSConfig: s.opts.TLS,
 		ServerName: "sluice", NoSigs: true, DontListen: !s.opts.Listen.IsValid(),
 		JetStream: true, StoreDir: s.opts.Dir, SyncAlways: s.opts.SyncEvery == 0, SyncInterval: s.opts.SyncEvery,
 		// The default is a share of what was free at the start, and would stop a drain as well.
@@ -84,12 +98,17 @@ func (s *Server) start() error {
 	log := &logAdapter{to: s.opts.Logger.With("from", "nats-server"), failed: s.failed}
 	srv.SetLogger(log, false, false)
 	srv.Start()
-	if log.fatal.Load() != nil || !srv.ReadyForConnections(startWithin) {
+	if p.srv = srv; log.fatal.Load() != nil || !srv.ReadyForConnections(startWithin) {
+		err = log.startError()
+	} else if err = p.setUp(); err == nil {
+		s.current.Store(&instance{Server: srv, log: log, porter: p})
+	}
+	close(p.ready)
+	if err != nil {
 		srv.Shutdown()
 		srv.WaitForShutdown()
-		return fmt.Errorf("the embedded NATS server cannot start: %w", log.startError())
+		return fmt.Errorf("the embedded NATS server cannot start: %w", err)
 	}
-	s.current.Store(&instance{Server: srv, log: log})
 	return nil
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/shaper/internal/access"
 	"github.com/sluice/sluice/shaper/internal/service"
 )
 
@@ -29,6 +30,7 @@ type call struct {
 	w     http.ResponseWriter
 	r     *http.Request
 	svc   *service.Service
+	token *access.Token  // nil on a public route
 	queue *service.Queue // on the routes of one
 	query url.Values
 	held  int // of the service's buffers

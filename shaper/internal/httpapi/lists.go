@@ -2,6 +2,7 @@ package httpapi
 
 import (
 	"net/http"
+	"slices"
 	"strconv"
 
 	"github.com/sluice/sluice/internal/wire"
@@ -11,7 +12,8 @@ import (
 )
 
 func listQueues(c *call) error {
-	return answer(c, http.StatusOK, wire.QueueList{Queues: service.Statuses(c.svc.Queues())})
+	queues := slices.DeleteFunc(c.svc.Queues(), func(q *service.Queue) bool { return !c.token.Covers(q.Name) })
+	return answer(c, http.StatusOK, wire.QueueList{Queues: service.Statuses(queues)})
 }
 
 func listNodes(c *call) error {

@@ -19,8 +19,6 @@ import (
 )
 
 const (
-	// group makes each request go to one node.
-	group = "sluice"
 	// requestOverhead is counted against the service's buffers beside a request's own bytes.
 	requestOverhead = 2 * units.KiB
 	drainWithin     = 2 * time.Second
@@ -35,7 +33,11 @@ type API struct {
 	namespace string
 	svc       *service.Service
 	unheard   *unheard
+	permit    Permit
 	bounces   bounces
+
+	pulls    context.Context // ends when the pullers are known to be gone
+	endPulls context.CancelFunc
 
 	subscriptions []*nats.Subscription
 	listening     sync.WaitGroup
@@ -47,16 +49,22 @@ type API struct {
 }
 
 // Start subscribes to the namespace's subjects. conn need not be connected yet.
-func Start(conn *nats.Conn, namespace string, svc *service.Service, logger *slog.Logger, registry prometheus.Registerer) (*API, error) {
-	a := &API{conn: conn, namespace: namespace, svc: svc, unheard: newUnheard(logger), lanes: make(map[*service.Queue]*lane)}
-	a.bounces.inbox = conn.NewInbox() + "."
-	_, err := conn.Subscribe(a.bounces.inbox+"*", a.bounced)
-	err = errors.Join(err, registry.Register(a.unheard.count),
+func Start(conn *nats.Conn, namespace string, svc *service.Service, permit Permit, logger *slog.Logger, registry prometheus.Registerer) (*API, error) {
+	a, err := subscribe(&API{conn: conn, namespace: namespace, svc: svc, unheard: newUnheard(logger), permit: permit})
+	return a, errors.Join(err, registry.Register(a.unheard.count))
+}
+
+func subscribe(a *API) (*API, error) {
+	a.lanes = make(map[*service.Queue]*lane)
+	a.pulls, a.endPulls = context.WithCancel(context.Background())
+	a.bounces.inbox = a.conn.NewInbox() + "."
+	_, err := a.conn.Subscribe(a.bounces.inbox+"*", a.bounced)
+	err = errors.Join(err,
 		a.serveQueues(wire.VerbSubmit, a.submit),
 		a.serveQueues(wire.VerbBatch, a.submitBatch),
 		a.serveQueues(wire.VerbPull, a.pull),
 		a.serveQueues(wire.VerbSettle, a.settle),
-		a.serve(wire.CheckSubject(namespace), wire.VerbCheck, a.check))
+		a.serve(wire.CheckSubject(a.namespace), wire.VerbCheck, a.check))
 	return a, err
 }
 
@@ -82,9 +90,12 @@ func (a *API) serveQueues(verb string, handle func(*request, *service.Queue) err
 }
 
 func (a *API) serve(subject, verb string, handle func(*request) error) error {
-	subscription, err := a.conn.QueueSubscribe(subject, group, func(msg *nats.Msg) {
+	subscription, err := a.conn.QueueSubscribe(subject, wire.QueueGroup, func(msg *nats.Msg) {
 		r, size := &request{Msg: msg, api: a, verb: verb}, msg.Size()+requestOverhead
-		err := a.svc.Buffers.Take(size)
+		err := r.screen()
+		if err == nil {
+			err = a.svc.Buffers.Take(size)
+		}
 		if err == nil {
 			r.held = size
 			err = handle(r)
@@ -135,6 +146,12 @@ func (a *API) Close() {
 	if a.conn.IsConnected() {
 		_ = a.conn.FlushTimeout(drainWithin) // those who hear nothing ask again
 	}
+}
+
+// Abandon is Close for a connection whose clients have been sent away. The service need not be draining.
+func (a *API) Abandon() {
+	a.endPulls()
+	a.Close()
 }
 
 func (r *request) free() {

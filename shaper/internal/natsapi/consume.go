@@ -27,7 +27,7 @@ func (a *API) pull(r *request, q *service.Queue) error {
 	}
 	return a.spawn(func(ctx context.Context) {
 		limit := a.conn.MaxPayload()
-		jobs, err := a.svc.Pull(ctx, q, r.Data, MaxBody(limit))
+		jobs, err := a.svc.Pull(a.pulls, q, r.Data, MaxBody(limit))
 		if err != nil {
 			r.refuse(err)
 			return

@@ -1,4 +1,5 @@
-package redistest
+// Package certtest makes certificates for servers on loopback.
+package certtest
 
 import (
 	"crypto/ecdsa"
@@ -14,9 +15,9 @@ import (
 	"time"
 )
 
-// writeCertificate writes a key and a certificate that serves as authority,
+// Write puts in one file a key and a certificate that serves as authority,
 // server and client, and returns a client's configuration.
-func writeCertificate(t testing.TB, path string) *tls.Config {
+func Write(t testing.TB, path string) *tls.Config {
 	t.Helper()
 	must := func(err error) {
 		if err != nil {
@@ -26,7 +27,7 @@ func writeCertificate(t testing.TB, path string) *tls.Config {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	must(err)
 	template := &x509.Certificate{
-		Subject: pkix.Name{CommonName: "redistest"}, IPAddresses: []net.IP{net.ParseIP(host)},
+		Subject: pkix.Name{CommonName: "certtest"}, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
 		NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour),
 		IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign | x509.KeyUsageDigitalSignature,
 	}
