@@ -44,9 +44,9 @@ func (m *Metrics) delivered(queueName string, outcome queue.Outcome, took time.D
 	}
 }
 
-func (m *Metrics) sourced(queueName, result string, n int) {
+func (m *Metrics) sourced(queueName, result string) {
 	if m != nil {
-		m.messages.WithLabelValues(queueName, result).Add(float64(n))
+		m.messages.WithLabelValues(queueName, result).Inc()
 	}
 }
 

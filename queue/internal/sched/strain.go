@@ -185,8 +185,8 @@ func (s *Scheduler) strained(k *key, h hold) hold {
 
 // strainBottleneck returns how the downstream holds back the queue as a whole, or "".
 func (s *Scheduler) strainBottleneck() queue.Bottleneck {
-	switch {
-	case s.head.Strain.Probing:
+	switch next, _ := s.turns.First(); {
+	case s.head.Strain.Probing, next != nil && next.strain.Probing && s.head.Strain.Failures == outageFailures:
 		return queue.BottleneckUpstreamDown
 	case s.climb.from > s.now:
 		return queue.BottleneckThrottled
