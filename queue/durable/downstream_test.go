@@ -242,6 +242,22 @@ func TestARestIsCappedAndOutlivesARestart(t *testing.T) {
 	}
 }
 
+func TestResumingEndsARest(t *testing.T) {
+	t.Parallel()
+	for target, cfg := range map[queue.Target]queue.Config{{}: paced("100/s"), {Key: new("a")}: pacedPerKey("100/s")} {
+		simulate(t, cfg, func(t *testing.T, r *rig) {
+			r.fill(2, keyed("a"))
+			s := answer429(time.Hour)
+			s.Lease = r.next(sec).Lease
+			r.must(r.report(s))
+			r.none(time.Minute)
+			r.must(r.q.SetPaused(t.Context(), target, false))
+			r.next(10 * time.Millisecond)
+			r.none(80 * time.Millisecond)
+		})
+	}
+}
+
 func TestAnOutageOutlivesARestart(t *testing.T) {
 	t.Parallel()
 	eitherStop(t, paced("100/s"), func(t *testing.T, r *rig, stop func()) {

@@ -40,6 +40,9 @@ func (s *Scheduler) Replay(seq uint64) bool {
 
 // SetPaused stops or resumes the outflow of the queue or of a key.
 func (s *Scheduler) SetPaused(t queue.Target, paused bool) error {
+	if !paused {
+		s.endRest(t)
+	}
 	if t.Key != nil {
 		k, _ := s.lookup(*t.Key)
 		return s.control(k, paused, k.limits.override)

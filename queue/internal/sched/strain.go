@@ -128,6 +128,19 @@ func (s *Scheduler) throttle(k *key, st *queue.Settlement) {
 	}
 }
 
+// endRest starts the climb now, for an operator who knows better than the downstream.
+func (s *Scheduler) endRest(t queue.Target) {
+	if t.Key == nil {
+		if s.head.Strain.ClimbFrom > s.now {
+			s.head.Strain.ClimbFrom = s.now
+			s.strainQueue()
+		}
+	} else if k, _ := s.lookup(*t.Key); k.strain.ClimbFrom > s.now {
+		k.restUntil, k.strain.ClimbFrom = s.now, s.now
+		s.strainKey(k)
+	}
+}
+
 // strainKey writes down a change to k.strain, and starts the climb that it calls for.
 func (s *Scheduler) strainKey(k *key) {
 	if from := k.strain.ClimbFrom; from >= s.now && from != k.paces.climb.from {
