@@ -56,7 +56,7 @@ func (s *Scheduler) Submit(o *Offer) (View, error) {
 		rec.State = s.placeFor(k, &rec.Status, rec.Seq)
 	}
 	if refusal := cmp.Or(s.refuseJob(k, &rec.Status), s.refuseBytes(k, o.heldBytes())); refusal != nil {
-		refusal.RetryAfter = time.Duration(max(s.paces().openAt(&s.limits), s.wait.until, k.openAt(), s.now+1) - s.now)
+		refusal.RetryAfter = time.Duration(max(s.paces().openAt(&s.limits), s.wait.until, k.budgetAt(), k.openAt(), s.now+1) - s.now)
 		return View{}, refusal
 	}
 

@@ -104,7 +104,7 @@ func (s *Scheduler) Asks(most int) (asks []Ask, next int64) {
 		}
 		if p.grant == nil {
 			shared := max(s.wait.until, queued.openAt(&s.limits))
-			if opens := max(shared, k.openAt(), own.openAt(k.limits)); opens > s.now {
+			if opens := max(shared, k.budgetAt(), k.openAt(), own.openAt(k.limits)); opens > s.now {
 				if next = min(next, opens); opens == shared {
 					break
 				}

@@ -66,7 +66,7 @@ const (
 func (k *key) pinned() bool { return k.paused || k.limits.override != queue.Override{} }
 
 // openAt returns the instant from which the key may hand over a job.
-func (k *key) openAt() int64 { return max(k.restUntil, k.budgetAt(), k.paces.openAt(k.limits)) }
+func (k *key) openAt() int64 { return max(k.restUntil, k.paces.openAt(k.limits)) }
 
 // idleAt returns the instant from which the key has nothing to remember.
 func (k *key) idleAt() int64 {
@@ -181,8 +181,10 @@ func (s *Scheduler) holdOf(k *key, next *job) (hold, int64) {
 		return holdThrottled, k.restUntil - s.ahead
 	case k.budgetAt()-s.ahead > s.now:
 		return holdBudget, k.budgetAt() - s.ahead
-	case s.hasEnoughPlans(k):
+	case s.hasEnoughPlans(k) && k.budgetAt() > s.now-catchUp:
 		return holdBudget, Never
+	case s.hasEnoughPlans(k):
+		return holdNoWork, Never // none to plan, until one of those leaves
 	}
 	switch at := s.opensForNext(k) - s.ahead; {
 	case at <= s.now:
