@@ -55,6 +55,9 @@ type Settings struct {
 	NATSCertFile  string `env:"SLUICE_NATS_CERT_FILE"`
 	NATSKeyFile   string `env:"SLUICE_NATS_KEY_FILE"`
 
+	// RedisURL names the Redis in which nodes share their limits. Without it, each counts in memory.
+	RedisURL string `env:"SLUICE_REDIS_URL"`
+
 	// These apply to the embedded NATS server alone.
 	NATSAddr string `env:"SLUICE_NATS_ADDR" envDefault:"127.0.0.1:4222"` // or "off"
 	DataDir  string `env:"SLUICE_DATA_DIR" envDefault:"./data"`

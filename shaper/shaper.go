@@ -58,7 +58,7 @@ func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
 		return err
 	}
 	var nodes census
-	limits, err := limiter.New(file.Limits, limiter.Options{Logger: logger, Nodes: nodes.live})
+	limits, err := openLimits(ctx, &s, file.Limits, limiter.Options{Logger: logger, Nodes: nodes.live})
 	if err != nil {
 		return err
 	}

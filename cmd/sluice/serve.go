@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/caarlos0/env/v11"
+	"github.com/redis/go-redis/v9/logging"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
@@ -20,9 +21,10 @@ import (
 var settingHelp = map[string]string{
 	"SLUICE_CONFIG":    "the configuration `FILE`, in YAML or JSON",
 	"SLUICE_HTTP_ADDR": "the `ADDRESS` of the API, metrics and health checks",
-	"SLUICE_NAMESPACE": "the `PREFIX` of subjects and streams",
+	"SLUICE_NAMESPACE": "the `PREFIX` of subjects, streams and Redis keys",
 	"SLUICE_NATS_URL":  "the `URL` of an external NATS; without it, one runs in the process",
 	"SLUICE_REPLICAS":  "the `NUMBER` of replicas of each stream; by default 3 on a NATS cluster, else 1",
+	"SLUICE_REDIS_URL": "the `URL` of a Redis in which nodes share their limits; without it, each counts in memory",
 	"SLUICE_NATS_ADDR": "the `ADDRESS` of the embedded NATS server, or off",
 	"SLUICE_DATA_DIR":  "the `DIRECTORY` of the embedded NATS server's store",
 	"SLUICE_FSYNC":     "`WHEN` the embedded server syncs: always survives power loss, a duration such as 1s a killed process",
@@ -58,6 +60,7 @@ func newServe() *cobra.Command {
 				return err
 			}
 			boundGarbage()
+			logging.Disable() // go-redis would write each failed dial to stderr; the node logs an outage once
 			return shaper.Serve(cmd.Context(), settings, slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil)))
 		}),
 	}
