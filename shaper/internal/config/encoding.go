@@ -1,15 +1,12 @@
 package config
 
 import (
-	"bytes"
 	"encoding/json"
 	"fmt"
 	"strings"
 	"unicode/utf8"
 
-	"golang.org/x/text/encoding"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/encoding/unicode/utf32"
+	"github.com/sluice/sluice/internal/spelling"
 )
 
 var lineEnds = strings.NewReplacer("\r\n", "\n", "\r", "\n")
@@ -17,7 +14,7 @@ var lineEnds = strings.NewReplacer("\r\n", "\n", "\r", "\n")
 // decode turns a file as an editor saved it into UTF-8 with the same lines,
 // each ending in "\n" with no space before it.
 func decode(data []byte) (string, problems) {
-	if wide := wideEncoding(data); wide != nil {
+	if wide := spelling.WideEncoding(data); wide != nil {
 		var err error
 		if data, err = wide.NewDecoder().Bytes(data); err != nil {
 			return "", problemAt(1, "the file is damaged UTF-16 or UTF-32: save it as UTF-8")
@@ -50,25 +47,6 @@ func decode(data []byte) (string, problems) {
 		clean.WriteByte('\n')
 	}
 	return clean.String(), nil
-}
-
-// wideEncoding recognises UTF-16 and UTF-32 as the YAML specification does: by
-// a byte-order mark, or by the zero bytes of a first character that is ASCII.
-func wideEncoding(data []byte) encoding.Encoding {
-	has := func(at int, want string) bool {
-		return len(data) > at && bytes.HasPrefix(data[at:], []byte(want))
-	}
-	switch {
-	case has(0, "\x00\x00\xfe\xff"), has(0, "\x00\x00\x00"):
-		return utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM)
-	case has(0, "\xff\xfe\x00\x00"), has(1, "\x00\x00\x00"):
-		return utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM)
-	case has(0, "\xfe\xff"), has(0, "\x00"):
-		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
-	case has(0, "\xff\xfe"), has(1, "\x00"):
-		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
-	}
-	return nil
 }
 
 // characterFault says why line is not text, or returns "". A legacy code page
