@@ -18,6 +18,7 @@ import (
 
 	"github.com/sluice/sluice/queue/durable"
 	"github.com/sluice/sluice/shaper/internal/certificate"
+	"github.com/sluice/sluice/shaper/internal/budget"
 	"github.com/sluice/sluice/shaper/internal/config"
 	"github.com/sluice/sluice/shaper/internal/httpapi"
 	"github.com/sluice/sluice/shaper/internal/limiter"
@@ -78,6 +79,7 @@ func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
 	registry.MustRegister(limits, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	node, err := nats.join(&s, listener.Addr(), "", durable.Options{
 		Namespace: s.Namespace, Replicas: s.Replicas, Logger: logger, Metrics: registry, Accepting: nats.accepting,
+		Budgets: budget.New(limits, file.Queues, logger),
 	})
 	if err != nil {
 		return err

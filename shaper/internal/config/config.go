@@ -107,6 +107,7 @@ func (f *File) read(root *value) {
 	})
 	f.readTokens(tokens)
 	f.checkReferences(root)
+	f.markBudgets()
 	f.checkDeferQueues(root)
 	if len(f.Queues)+len(f.Limits)+len(f.Gateway.Routes) == 0 && !root.unreadable("queues") && !root.unreadable("limits") {
 		root.reportAt([]string{"queues"}, "there are no queues and no limits: write at least one, such as queues: {orders: {rate: 50/s}}")

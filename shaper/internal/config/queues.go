@@ -39,6 +39,7 @@ func readQueue(v *value, doors map[string][]string) queue.Config {
 			{"idempotency", duration.into(&c.Keep.Idempotency)},
 			{"idempotency_count", count.into(&c.Keep.IdempotencyCount)},
 		})},
+		{"budgets", func(v *value) { c.Budgets = readBudgets(v) }},
 		{"per_key", func(v *value) { c.PerKey = readPerKey(v) }},
 		{"limits", func(door *value) { doors[v.key] = readDoor(door) }},
 	})
