@@ -17,13 +17,14 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/sluice/sluice/queue/durable"
-	"github.com/sluice/sluice/shaper/internal/certificate"
 	"github.com/sluice/sluice/shaper/internal/budget"
+	"github.com/sluice/sluice/shaper/internal/certificate"
 	"github.com/sluice/sluice/shaper/internal/config"
 	"github.com/sluice/sluice/shaper/internal/httpapi"
 	"github.com/sluice/sluice/shaper/internal/limiter"
 	"github.com/sluice/sluice/shaper/internal/natsapi"
 	"github.com/sluice/sluice/shaper/internal/service"
+	"github.com/sluice/sluice/workers/outflow"
 )
 
 // Contents names what a configuration file defines, in order.
@@ -50,6 +51,9 @@ func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
 	file, err := config.Load(s.Config)
 	if err == nil && s.NATSURL == "" {
 		err = checkBodies(file.Queues, embeddedMaxPayload)
+	}
+	if err == nil {
+		err = file.CheckLoops(s.Namespace)
 	}
 	if err := errors.Join(settingsErr, err); err != nil {
 		return err
@@ -92,6 +96,7 @@ func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
 	}
 	for _, q := range queues {
 		q.Limits = file.Doors[q.Name]
+		q.Delivered = file.Outflows[q.Name].Delivers()
 	}
 	svc := service.New(queues)
 	svc.Limits, svc.Node = limits, node
@@ -113,6 +118,18 @@ func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
 	api := httpapi.New(svc, warden.gate, promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
 	serveHTTP(ctx, group, certificate.Web(listener, p.cert), api, logger)
 	front.serve(ctx, group)
+	out := &outflows{
+		broker: outflow.Broker{Conn: nats.api.Conn, Namespace: s.Namespace, Replicas: s.Replicas},
+		logger: logger, metrics: outflow.NewMetrics(registry),
+	}
+	for _, q := range queues {
+		stop := out.start(q, out.runners(file.Outflows[q.Name]))
+		group.Go(func() error {
+			<-ctx.Done()
+			stop()
+			return nil
+		})
+	}
 	logger.Info("listening", "http", listener.Addr().String(), "nats", nats.where, "config", s.Config)
 	group.Go(func() error {
 		if !nats.await(ctx) {

@@ -31,6 +31,8 @@ type File struct {
 	Limits map[string]limiter.Config
 	// Doors names, for each queue that has any, the limits checked before it accepts a job.
 	Doors map[string][]string
+	// Outflows has the deliver and source sections of the queues that have any.
+	Outflows map[string]Outflow
 
 	Gateway route.Config
 	Tokens  []access.Token
@@ -99,7 +101,7 @@ func parseTree(data []byte) (*node, problems) {
 func (f *File) read(root *value) {
 	var tokens *value // read last, since they name queues
 	root.fields([]field{
-		{"queues", func(v *value) { f.Queues, f.Doors = readQueues(v) }},
+		{"queues", func(v *value) { f.Queues, f.Doors = readQueues(v, f) }},
 		{"limits", func(v *value) { f.Limits = readLimits(v) }},
 		{"routes", func(v *value) { f.Gateway.Routes = readRoutes(v) }},
 		{"trusted_proxies", networks(&f.Gateway.TrustedProxies)},
@@ -107,6 +109,7 @@ func (f *File) read(root *value) {
 	})
 	f.readTokens(tokens)
 	f.checkReferences(root)
+	f.checkLoops(root)
 	f.markBudgets()
 	f.checkDeferQueues(root)
 	if len(f.Queues)+len(f.Limits)+len(f.Gateway.Routes) == 0 && !root.unreadable("queues") && !root.unreadable("limits") {

@@ -5,18 +5,22 @@ import (
 	"github.com/sluice/sluice/queue"
 )
 
-func readQueues(v *value) (queues map[string]queue.Config, doors map[string][]string) {
+func readQueues(v *value, f *File) (queues map[string]queue.Config, doors map[string][]string) {
 	queues, doors = map[string]queue.Config{}, map[string][]string{}
+	f.Outflows = map[string]Outflow{}
 	v.each("a section that names each queue, such as {orders: {rate: 50/s}}", func(q *value) {
 		if err := wire.CheckName(q.key); err != nil {
 			q.report(err.Error())
 		}
-		queues[q.key] = readQueue(q, doors)
+		var o Outflow
+		if queues[q.key] = readQueue(q, doors, &o); o != (Outflow{}) {
+			f.Outflows[q.key] = o
+		}
 	})
 	return queues, doors
 }
 
-func readQueue(v *value, doors map[string][]string) queue.Config {
+func readQueue(v *value, doors map[string][]string, o *Outflow) queue.Config {
 	c := queue.DefaultConfig()
 	v.fields([]field{
 		{"rate", rate.into(&c.Rate)},
@@ -42,7 +46,10 @@ func readQueue(v *value, doors map[string][]string) queue.Config {
 		{"budgets", func(v *value) { c.Budgets = readBudgets(v) }},
 		{"per_key", func(v *value) { c.PerKey = readPerKey(v) }},
 		{"limits", func(door *value) { doors[v.key] = readDoor(door) }},
+		{"deliver", o.readDeliver},
+		{"source", o.readSource},
 	})
+	o.fit(v, &c)
 
 	rateUnreadable := v.unreadable("rate") || v.unreadable("cost_rate") ||
 		v.unreadable("per_key", "rate") || v.unreadable("per_key", "cost_rate")

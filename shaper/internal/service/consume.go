@@ -13,6 +13,9 @@ func (s *Service) Pull(ctx context.Context, q *Queue, data []byte, maxBytes int6
 	if q.Deferring {
 		return nil, errDeferring
 	}
+	if q.Delivered {
+		return nil, queue.ErrInvalid.Withf("queue %s cannot be pulled from: it has a deliver section, so Sluice sends its jobs out itself", q.Name)
+	}
 	var request wire.PullRequest
 	if err := wire.ParseRequest(data, &request); err != nil {
 		return nil, err

@@ -21,6 +21,8 @@ type Queue struct {
 	Name   string
 	Config queue.Config
 	Limits []string // checked at its door
+	// Delivered says that Sluice sends the jobs out itself, so pulls are refused.
+	Delivered bool
 	// Deferring means that it is the queue of a route, and closed to producers and consumers.
 	Deferring bool
 }
