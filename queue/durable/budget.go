@@ -139,7 +139,7 @@ func (t *term) spendBudgets() {
 			a.asks = nil
 			t.step()
 		}
-		asks, refunds, cfg := a.asks, append(a.refunds, t.sched.Unused()...), t.cfg
+		asks, refunds, cfg := a.asks, slices.Concat(a.refunds, t.sched.Unused()), t.cfg
 		a.refunds = nil
 		q.mu.Unlock()
 

@@ -177,7 +177,7 @@ func (t *term) dismissOverdue(now int64) {
 		if p.replan && patient {
 			p.lastPlan, p.replan = made, false
 		}
-		if p.place != nil && p.lastPlan <= ready && !(patient && t.awaitsBudget()) {
+		if p.place != nil && p.lastPlan <= ready && (!patient || !t.awaitsBudget()) {
 			t.answer(now, p, nil)
 		}
 		return p.place == nil

@@ -61,9 +61,9 @@ func (want *snapshot) differs(restored *Scheduler) error {
 	return nil
 }
 
-func (snap *snapshot) jobRecord(seq uint64) record.Job {
-	if i, ok := slices.BinarySearchFunc(snap.jobs, seq, func(j record.Job, seq uint64) int { return cmp.Compare(j.Seq, seq) }); ok {
-		return snap.jobs[i]
+func (want *snapshot) jobRecord(seq uint64) record.Job {
+	if i, ok := slices.BinarySearchFunc(want.jobs, seq, func(j record.Job, seq uint64) int { return cmp.Compare(j.Seq, seq) }); ok {
+		return want.jobs[i]
 	}
 	return record.Job{}
 }

@@ -90,7 +90,7 @@ func (s *Scheduler) position(j *job) int {
 	if s.keyed.ordered && k.holder == j {
 		return 0
 	}
-	if h := k.holder; s.keyed.ordered && h != nil && h.State != queue.Active && !h.is(record.Planned) && !(h.waiting() && h.outranks(j)) {
+	if h := k.holder; s.keyed.ordered && h != nil && h.State != queue.Active && !h.is(record.Planned) && (!h.waiting() || !h.outranks(j)) {
 		n++ // it goes first whatever its rank
 	}
 	outranks := func(other *job) bool { return other.outranks(j) }
