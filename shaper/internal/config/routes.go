@@ -153,7 +153,7 @@ func parseMethod(text string) (string, error) {
 
 func parseHost(text string) (string, error) {
 	name := route.HostName(text)
-	if _, err := netip.ParseAddr(name); name == "" || err != nil && strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789-_.") != "" {
+	if _, err := netip.ParseAddr(name); name == "" || strings.Contains(text, "/") || err != nil && strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789-_.") != "" {
 		return "", fmt.Errorf("%.80q is not a host: write one name such as shop.example.com, in ASCII, with no scheme or wildcard", text)
 	}
 	return name, nil
