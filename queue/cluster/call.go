@@ -49,15 +49,17 @@ func (m *method[In, Out]) call(ctx context.Context, q *Queue, in In) (out Out, e
 		return m.run(ctx, r.holding.local, in)
 	}
 	var giveUp time.Time
+	var last *route
+	picky := true
 	for began, next := time.Now(), in; ; r = q.route.Load() {
-		tried := time.Now()
-		out, err = m.try(ctx, q, r, next, giveUp.IsZero())
+		out, err = m.try(ctx, q, r, next, &picky)
 		missed, ok := errors.AsType[miss](err)
 		if !ok {
 			return out, err
 		}
-		if giveUp.IsZero() || m.waits && time.Since(tried) > patience {
-			giveUp = time.Now().Add(patience)
+		// A call that waits may see several owners go, and has patience for each.
+		if last == nil || m.waits && r != last && r.owner != "" {
+			giveUp, last = time.Now().Add(patience), r
 		}
 		pause := min(askAgain, time.Until(giveUp))
 		if r.owner == "" {
@@ -78,7 +80,8 @@ func (m *method[In, Out]) call(ctx context.Context, q *Queue, in In) (out Out, e
 	}
 }
 
-func (m *method[In, Out]) try(ctx context.Context, q *Queue, r *route, in In, first bool) (out Out, err error) {
+// try makes the call once. picky says that a stale answer is refused, and is cleared if one is.
+func (m *method[In, Out]) try(ctx context.Context, q *Queue, r *route, in In, picky *bool) (out Out, err error) {
 	n := q.node
 	if r.here && n.inTouch() {
 		return m.runHere(ctx, q, r, in)
@@ -109,7 +112,8 @@ func (m *method[In, Out]) try(ctx context.Context, q *Queue, r *route, in In, fi
 		answer.Refuse()
 		return out, queue.ErrUnavailable.Withf("the answer of the node %s cannot be read: %v", r.owner, err)
 	}
-	if m.undo != nil && m.undo(q, reply.Out) != nil && (answer.Transit > rotten || first && answer.Transit > stale) {
+	if m.undo != nil && m.undo(q, reply.Out) != nil && (answer.Transit > rotten || *picky && answer.Transit > stale) {
+		*picky = false
 		answer.Refuse()
 		return out, miss{queue.ErrUnavailable.Withf("the answer of the node %s took %v to arrive", r.owner, answer.Transit)}
 	}
