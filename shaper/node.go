@@ -48,7 +48,7 @@ func (c *census) live() int {
 // warnOfUnsharedLimits logs, each time that there come to be several nodes, that
 // limits kept in memory are not kept together.
 func warnOfUnsharedLimits(ctx context.Context, node *cluster.Node, unshared func() bool, logger *slog.Logger) {
-	ticker := time.NewTicker(250 * time.Millisecond)
+	ticker := time.NewTicker(time.Second)
 	defer ticker.Stop()
 	for warned := false; ; {
 		select {

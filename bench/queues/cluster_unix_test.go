@@ -20,6 +20,7 @@ import (
 // goes without a job when the owner of a queue with 100,000 jobs is lost.
 func BenchmarkHandOver(b *testing.B) {
 	const backlog = 100_000
+	binary := buildServer(b)
 	for _, fault := range []struct {
 		name   string
 		signal syscall.Signal
@@ -29,25 +30,25 @@ func BenchmarkHandOver(b *testing.B) {
 		{"killed", syscall.SIGKILL, false},
 		{"frozen", syscall.SIGSTOP, false},
 		{"killed-with-leader", syscall.SIGKILL, true},
+		{"frozen-with-leader", syscall.SIGSTOP, true},
 	} {
 		b.Run(fault.name, func(b *testing.B) {
 			b.ReportMetric(0, "ns/op")
-			servers := natstest.StartCluster(b)
+			servers := startServers(b, binary)
 			config := fmt.Sprintf("queues: {%s: {rate: 200/s, capacity: %d}}", queueName, backlog)
-			owner, others := sluicetest.StartCluster(b, servers.URL(), 3, config).Split(queueName)
+			owner, others := sluicetest.StartCluster(b, servers.url, 3, config).Split(queueName)
 			began := time.Now()
 			fill(b, overHTTP(b, others[0]), backlog, func(number int) string { return fmt.Sprint(number % 100) })
 			b.ReportMetric(backlog/time.Since(began).Seconds(), "forwarded-jobs/s")
 
 			was := statusOf(others[0]).Owner
 			longestWait(b, others[0], func() bool { return true })
-			began = time.Now()
+			leader := servers.leader(b, wire.Stream(wire.DefaultNamespace, queueName))
 			if owner.Signal(fault.signal); fault.leader {
-				servers.StopLeader(wire.Stream(wire.DefaultNamespace, queueName))
+				must(b, leader.Signal(fault.signal))
 			}
-			stopping := time.Since(began)
 			wait, refused := longestWait(b, others[0], func() bool { now := statusOf(others[0]).Owner; return now != was && now != "" })
-			reportMS(b, stopping+wait, "pause")
+			reportMS(b, wait, "pause")
 			b.ReportMetric(float64(refused), "refused-pulls")
 			if counts := statusOf(others[1]).Counts; counts.Queued+counts.Active != backlog {
 				b.Errorf("the new owner holds %+v", counts)

@@ -48,7 +48,7 @@ func (q *Queue) take() {
 	var err error
 	if h.local, err = durable.Open(n.conn, q.name, q.cfg, opts); err != nil {
 		n.opts.Logger.Error("the queue cannot be opened", "queue", q.name, "cause", err)
-		q.notBefore = time.Now().Add(roster.Touch)
+		q.holdOff(roster.Touch)
 		return
 	}
 	h.ctx, h.cancel = context.WithCancel(context.Background())
@@ -59,6 +59,11 @@ func (q *Queue) take() {
 		h.keep()
 		n.nudge()
 	}()
+}
+
+func (q *Queue) holdOff(d time.Duration) {
+	q.notBefore = time.Now().Add(d)
+	time.AfterFunc(d, q.node.nudge)
 }
 
 // keep closes the queue once the node has let go of it.
@@ -115,13 +120,16 @@ func (h *holding) bound(ctx context.Context) (context.Context, context.CancelFun
 	}
 }
 
-func (h *holding) inspect() {
+// inspect reports whether the problem has changed.
+func (h *holding) inspect() bool {
+	was := h.problem
 	h.problem = ""
 	if refusal, ok := errors.AsType[*queue.Error](h.local.Ready()); ok {
 		h.problem = refusal.Detail
 	} else {
 		h.served.Store(true)
 	}
+	return h.problem != was
 }
 
 // entry is what the node reports of a holding, which may be nil.
@@ -167,7 +175,7 @@ func (q *Queue) review(now time.Time, doubt bool) {
 		}
 	case h.ending():
 	case h.deposed.Load() && !n.opts.Alone:
-		q.notBefore = now.Add(roster.Interval) // time to hear from whoever has it
+		q.holdOff(roster.Interval) // time to hear from whoever has it
 		h.release()
 	case !wanted:
 		if heir := n.roster.Heir(q.name); heir != nil && heir != n.roster.Self {

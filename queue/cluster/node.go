@@ -65,6 +65,7 @@ type Node struct {
 
 	wake, stop, stopped chan struct{}
 	closing             sync.Once
+	stirred             atomic.Bool
 	live                atomic.Int64
 	inTouchUntil        atomic.Pointer[time.Time]
 
@@ -108,6 +109,7 @@ func join(conn *nats.Conn, opts Options, wall func() time.Time) (n *Node, err er
 			return nil, err
 		}
 	}
+	n.nudge()
 	go n.run()
 	return n, nil
 }
@@ -227,7 +229,11 @@ func (n *Node) all() []*Queue {
 	return slices.Collect(maps.Values(n.queues))
 }
 
-func (n *Node) nudge() { nudge(n.wake) }
+// nudge says that something on this node has changed.
+func (n *Node) nudge() {
+	n.stirred.Store(true)
+	nudge(n.wake)
+}
 
 func nudge(signal chan struct{}) {
 	select {

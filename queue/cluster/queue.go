@@ -185,10 +185,12 @@ func (q *Queue) Reconfigure(cfg queue.Config) error {
 	}
 	q.node.mu.Lock()
 	defer q.node.mu.Unlock()
-	if q.cfg = cfg; q.holding != nil {
-		q.holding.release()
-		q.node.nudge()
+	if h := q.holding; h != nil && !h.ending() {
+		if err := h.local.Reconfigure(cfg); err != nil {
+			return err
+		}
 	}
+	q.cfg = cfg
 	return nil
 }
 

@@ -48,7 +48,7 @@ func (n *Node) hear(from string, data []byte) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.roster.Hear(time.Now(), from, &m)
-	n.nudge()
+	nudge(n.wake)
 }
 
 func (n *Node) hearForeign(from string, version byte) {
@@ -61,11 +61,15 @@ func (n *Node) hearForeign(from string, version byte) {
 	n.foreignAt = time.Now()
 }
 
-// review opens and closes queues as the roster says, and returns what to broadcast.
+// review acts on what has changed, and returns what to broadcast.
 func (n *Node) review(beat bool) *roster.Message {
-	for _, q := range n.all() {
-		if h := q.route.Load().holding; h != nil {
-			h.inspect() // off the lock, since it may wait for the connection
+	changed := n.stirred.Swap(false)
+	if changed || beat {
+		for _, q := range n.all() {
+			// Off the lock, since it may wait for the connection.
+			if h := q.route.Load().holding; h != nil && h.inspect() {
+				changed = true
+			}
 		}
 	}
 	n.mu.Lock()
@@ -75,6 +79,16 @@ func (n *Node) review(beat bool) *roster.Message {
 	if r.Self.Joined && !joined {
 		n.opts.Logger.Warn("this node has been out of touch with the others, and lets go of its queues to join them afresh")
 	}
+	if r.Changed() || changed || joined != r.Self.Joined {
+		n.reviewQueues(now, joined)
+	}
+	n.inTouchUntil.Store(new(r.InTouchUntil()))
+	return r.Speak(now, n.wall(), beat)
+}
+
+// reviewQueues opens and closes queues as the roster says.
+func (n *Node) reviewQueues(now time.Time, joined bool) {
+	r := n.roster
 	for _, q := range n.queues {
 		q.reap()
 	}
@@ -84,14 +98,10 @@ func (n *Node) review(beat bool) *roster.Message {
 		q.review(now, doubt)
 	}
 	r.Update(n.report(joined))
-	if r.Changed() {
-		n.noteMembers()
-	}
+	n.noteMembers()
 	for _, q := range n.queues {
 		q.reroute(now)
 	}
-	n.inTouchUntil.Store(new(r.InTouchUntil()))
-	return r.Speak(now, n.wall(), beat)
 }
 
 func (n *Node) report(joined bool) roster.Report {

@@ -180,7 +180,7 @@ func (r *Roster) Update(report Report) {
 	if old.Config == report.Config && old.Joined == report.Joined && old.Leaving == report.Leaving && maps.Equal(old.Queues, report.Queues) {
 		return
 	}
-	r.Self.Report, r.revised, r.changed, r.plan = report, true, true, nil
+	r.Self.Report, r.revised, r.plan = report, true, nil
 }
 
 // Speak returns the message to broadcast, or nil if there is nothing to say.
@@ -203,7 +203,7 @@ func (r *Roster) Speak(now, wall time.Time, beat bool) *Message {
 	return m
 }
 
-// Changed reports whether a node has come, gone or changed since the last call.
+// Changed reports whether another node has come, gone or changed since the last call.
 func (r *Roster) Changed() (changed bool) {
 	changed, r.changed = r.changed, false
 	return changed
