@@ -119,7 +119,7 @@ func (n *Node) prefix() string { return n.opts.Namespace + ".cluster" }
 // Add makes a queue one of the node's, and returns at once. Every node should
 // add the same queues. cfg must not be changed afterwards.
 func (n *Node) Add(name string, cfg queue.Config) (*Queue, error) {
-	if err := check(name, &cfg); err != nil {
+	if err := n.check(name, &cfg); err != nil {
 		return nil, err
 	}
 	q := newQueue(n, name, cfg)
@@ -138,10 +138,14 @@ func (n *Node) Add(name string, cfg queue.Config) (*Queue, error) {
 	return q, nil
 }
 
-func check(name string, cfg *queue.Config) error {
+// check refuses here what would otherwise fail only once the node owns the queue.
+func (n *Node) check(name string, cfg *queue.Config) error {
 	errs := []error{wire.CheckName(name)}
 	for _, problem := range cfg.Problems() {
 		errs = append(errs, problem)
+	}
+	if len(cfg.Budgets) > 0 && n.opts.Budgets == nil {
+		errs = append(errs, errors.New("it has budgets, and the node has no Options.Budgets"))
 	}
 	if err := errors.Join(errs...); err != nil {
 		return fmt.Errorf("queue %q: %w", name, err)

@@ -180,7 +180,7 @@ func (q *Queue) WhileOwned(hook func(ctx context.Context, local *durable.Queue))
 // Reconfigure replaces the queue's configuration on this node. A queue follows
 // that of its owner. cfg must not be changed afterwards.
 func (q *Queue) Reconfigure(cfg queue.Config) error {
-	if err := check(q.name, &cfg); err != nil {
+	if err := q.node.check(q.name, &cfg); err != nil {
 		return err
 	}
 	q.node.mu.Lock()
