@@ -5,6 +5,8 @@ package queues
 import (
 	"fmt"
 	"net/http"
+	"os"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -92,11 +94,9 @@ func BenchmarkIdleCluster(b *testing.B) {
 	reportMS(b, time.Since(began), "start")
 	used := func() (sluice, nats float64) {
 		for _, node := range nodes {
-			sluice += sample(b, node, "process_cpu_seconds_total", "")
+			sluice += runTime(b, node.PID()).Seconds()
 		}
-		var usage syscall.Rusage
-		must(b, syscall.Getrusage(syscall.RUSAGE_SELF, &usage))
-		return sluice, time.Duration(usage.Utime.Nano() + usage.Stime.Nano()).Seconds()
+		return sluice, runTime(b, os.Getpid()).Seconds()
 	}
 	time.Sleep(time.Second)
 	sluiceBefore, natsBefore := used()
@@ -104,4 +104,22 @@ func BenchmarkIdleCluster(b *testing.B) {
 	sluice, nats := used()
 	b.ReportMetric(100*(sluice-sluiceBefore)/span.Seconds(), "nodes-%core")
 	b.ReportMetric(100*(nats-natsBefore)/span.Seconds(), "nats-%core")
+}
+
+// runTime returns how long a process's threads have run. To ask /metrics would cost more than is being measured.
+func runTime(b *testing.B, pid int) (total time.Duration) {
+	b.Helper()
+	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/schedstat", pid)) // the pattern is well formed
+	if len(threads) == 0 {
+		b.Skip("processor time is read from Linux's /proc")
+	}
+	for _, path := range threads {
+		text, err := os.ReadFile(path)
+		must(b, err)
+		var nanoseconds int64
+		_, err = fmt.Sscan(string(text), &nanoseconds)
+		must(b, err)
+		total += time.Duration(nanoseconds)
+	}
+	return total
 }
