@@ -81,7 +81,7 @@ func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
 
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(limits, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	node, err := nats.join(&s, listener.Addr(), "", durable.Options{
+	node, err := nats.join(&s, listener.Addr(), file.Digest, durable.Options{
 		Namespace: s.Namespace, Replicas: s.Replicas, Logger: logger, Metrics: registry, Accepting: nats.accepting,
 		Budgets: budget.New(limits, file.Queues, logger),
 	})

@@ -36,6 +36,8 @@ type File struct {
 
 	Gateway route.Config
 	Tokens  []access.Token
+	// Digest is the same for files with the same values. Secrets go into it, so it is not for showing.
+	Digest string
 }
 
 // Load reads the file at path. ${NAME} in a value reads the process environment.
@@ -83,6 +85,7 @@ func parse(name string, data []byte, env environment) (*File, error) {
 	if r.found != nil {
 		return nil, r.found.asError(name)
 	}
+	file.Digest = digest(root, env)
 	return &file, nil
 }
 
