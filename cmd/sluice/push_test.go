@@ -96,8 +96,8 @@ func TestAPushFollowsNoRedirectAndRepeatsOnlyByAttempt(t *testing.T) {
 	}
 }
 
-// The receiver answers nobody until ten requests are open, as they are at 20/s
-// and 500 ms each, and takes longer than a lease.
+// The receiver answers nobody until all have come, so no request may wait for
+// another's answer, and the first take longer than a lease.
 func TestASlowReceiverGetsTheWholeRateAndEachJobOnce(t *testing.T) {
 	t.Parallel()
 	var mu sync.Mutex

@@ -182,7 +182,7 @@ func TestASettlementWaitsOutTheQueue(t *testing.T) {
 		}
 		return nil, nil
 	}}, status(200, ""))
-	if settled[0].Outcome != queue.OutcomeDone && settled[len(settled)-1].Outcome != queue.OutcomeDone {
+	if settled[len(settled)-1].Outcome != queue.OutcomeDone || tries != 20 {
 		t.Errorf("got %+v", settled)
 	}
 }
