@@ -21,10 +21,11 @@ func (s *verdictScript) RoundTrip(*http.Request) (*http.Response, error) {
 	*s = (*s)[1:]
 	response := &http.Response{StatusCode: http.StatusOK, Header: jsonHeader()}
 	allowed, _, _ := strings.Cut(result, ",")
-	if allowed == "false" {
+	switch allowed {
+	case "false":
 		response.StatusCode = http.StatusTooManyRequests
 		response.Header.Set("X-Ratelimit-Retry-After", "1")
-	} else if allowed == "proxy" {
+	case "proxy":
 		response.StatusCode = http.StatusTooManyRequests
 	}
 	response.Body = io.NopCloser(strings.NewReader(`{"allowed":` + allowed + `,"results":[{"allowed":` + result + `}]}`))
