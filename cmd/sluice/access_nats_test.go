@@ -188,3 +188,26 @@ func TestTheDocumentedPermissionsOfAnExternalNATS(t *testing.T) {
 		t.Error("an answer became a job, or Sluice lacks a permission")
 	}
 }
+
+func TestAStreamsTokenFeedsASourceAndReadsADelivery(t *testing.T) {
+	t.Parallel()
+	n := sluicetest.Start(t, strings.Replace(guarded, "queues:\n", `queues:
+  piped:
+    rate: 1000/s
+    source: {stream: IN, subject: in}
+    deliver: {jetstream: {subject: paced, stream: PACED, consumer: workers}}
+`, 1))
+	js := must(jetstream.New(connectAs(n, "pipes")))(t)
+	if _, err := js.CreateStream(t.Context(), jetstream.StreamConfig{Name: "IN", Subjects: []string{"in"}}); err != nil {
+		t.Fatal(err)
+	}
+	must(js.Publish(t.Context(), "in", []byte("through")))(t)
+	var consumer jetstream.Consumer
+	n.Await("the consumer to be made", func() bool {
+		consumer, _ = js.Consumer(t.Context(), "PACED", "workers")
+		return consumer != nil
+	})
+	if msg := must(consumer.Next(jetstream.FetchMaxWait(sluicetest.Patience)))(t); string(msg.Data()) != "through" {
+		t.Errorf("%q is delivered", msg.Data())
+	}
+}

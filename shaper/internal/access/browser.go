@@ -2,21 +2,15 @@ package access
 
 import (
 	"fmt"
-	"net"
 	"net/http"
 	"net/netip"
 	"net/url"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/sluice/sluice/queue"
 )
-
-// proxyHeaders are set by one proxy or another. A page cannot send them across
-// origins without a preflight, which Sluice never grants.
-var proxyHeaders = []string{"X-Forwarded-For", "X-Forwarded-Uri", "X-Forwarded-Host", "X-Forwarded-Proto", "X-Original-Uri", "X-Original-Url"}
 
 var hostName = regexp.MustCompile(`^(\*|[a-z0-9_-]+(\.[a-z0-9_-]+)*)$`)
 
@@ -39,17 +33,13 @@ func canonical(host string) string { return strings.ToLower(strings.TrimSuffix(h
 // RefusePages returns an error for a request that a web page may have made: one
 // from another origin, or to a name that the page's author could have pointed at
 // this address (DNS rebinding). It is for nodes without tokens, since a page has none.
-//
-// With proxied, the request may be a proxy's copy of one made to some other
-// site, whose Host and Origin it then carries.
-func (g *Gate) RefusePages(r *http.Request, proxied bool) error {
+func (g *Gate) RefusePages(r *http.Request) error {
 	host := url.URL{Host: r.Host}
-	// A page that calls directly has to name the port that Sluice listens on.
-	if name := canonical(host.Hostname()); !g.knows(name) && (!proxied || isOwnPort(r, host.Port())) {
+	if name := canonical(host.Hostname()); !g.knows(name) {
 		return queue.ErrForbidden.Withf("this Sluice has no tokens, so it does not answer to the host %.80q: "+
 			"use localhost or an IP address, add the name to SLUICE_ALLOWED_HOSTS, or configure tokens", name)
 	}
-	if crossOrigin(r) && (!proxied || !slices.ContainsFunc(proxyHeaders, func(name string) bool { return r.Header[name] != nil })) {
+	if crossOrigin(r) {
 		return queue.ErrForbidden.Withf("this Sluice has no tokens, so it does not answer web pages of another origin")
 	}
 	return nil
@@ -61,16 +51,6 @@ func (g *Gate) knows(name string) bool {
 	}
 	_, err := netip.ParseAddr(name)
 	return err == nil
-}
-
-func isOwnPort(r *http.Request, port string) bool {
-	local, ok := r.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr)
-	if port == "" {
-		if port = "80"; r.TLS != nil {
-			port = "443"
-		}
-	}
-	return !ok || port == strconv.Itoa(local.Port)
 }
 
 // crossOrigin is stricter than [http.CrossOriginProtection], which lets every GET pass.

@@ -8,9 +8,6 @@ import (
 	"github.com/sluice/sluice/shaper/internal/access"
 )
 
-// tokenHeader carries the token of a proxy, whose Authorization is its own client's.
-const tokenHeader = "Sluice-Token"
-
 // A need is what a route asks of its caller. The zero value refuses everyone.
 //
 // A scoped token is admitted to the routes of its queues, and to no route that
@@ -18,7 +15,6 @@ const tokenHeader = "Sluice-Token"
 type need struct {
 	roles    access.Roles // one of them
 	anyScope bool         // the handler shows nothing of queues beyond call.token's
-	proxied  bool         // a proxy calls it with the headers of its own client
 	public   bool
 }
 
@@ -31,7 +27,6 @@ var (
 	toList    = need{roles: access.Read, anyScope: true}
 	toAdmin   = need{roles: access.Admin}
 	toCheck   = need{roles: access.Check, anyScope: true}
-	toVouch   = need{roles: access.Check, anyScope: true, proxied: true}
 	toBeTold  = need{roles: access.Any, anyScope: true} // that there is no such route
 )
 
@@ -41,7 +36,7 @@ func (n need) admit(gate *access.Gate, w http.ResponseWriter, r *http.Request) (
 	if n.public {
 		return nil, nil
 	}
-	secret := n.secretOf(r)
+	secret := secretOf(r)
 	token, name := gate.Find(secret), r.PathValue("queue")
 	var refusal *queue.Error
 	switch {
@@ -54,7 +49,7 @@ func (n need) admit(gate *access.Gate, w http.ResponseWriter, r *http.Request) (
 	case !token.Can(n.roles):
 		refusal = queue.ErrForbidden.Withf("the token %s lacks the role that this route needs: %s", token.Name, n.roles)
 	case token.Anonymous():
-		return token, gate.RefusePages(r, n.proxied)
+		return token, gate.RefusePages(r)
 	case name != "" && !token.Covers(name):
 		refusal = queue.ErrForbidden.Withf("the token %s is not for the queue %.70q", token.Name, name)
 	case name == "" && token.Scoped() && !n.anyScope:
@@ -66,10 +61,7 @@ func (n need) admit(gate *access.Gate, w http.ResponseWriter, r *http.Request) (
 	return nil, refusal
 }
 
-func (n need) secretOf(r *http.Request) string {
-	if secret := r.Header[tokenHeader]; n.proxied && secret != nil {
-		return secret[0]
-	}
+func secretOf(r *http.Request) string {
 	scheme, secret, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 	if !strings.EqualFold(scheme, "Bearer") {
 		return ""

@@ -1,8 +1,6 @@
 package httpapi
 
 import (
-	"context"
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"regexp"
@@ -30,8 +28,7 @@ func testGate() *access.Gate {
 
 func requestFor(rt route, headers ...string) *http.Request {
 	path := regexp.MustCompile(`\{.*?\}`).ReplaceAllString(rt.path, "mine")
-	local := context.WithValue(context.Background(), http.LocalAddrContextKey, &net.TCPAddr{Port: 8080})
-	r := httptest.NewRequestWithContext(local, rt.method, "http://localhost:8080"+path, nil)
+	r := httptest.NewRequest(rt.method, "http://localhost:8080"+path, nil)
 	if strings.Contains(rt.path, "{queue}") {
 		r.SetPathValue("queue", "mine")
 	}
@@ -47,7 +44,7 @@ func requestFor(rt route, headers ...string) *http.Request {
 // rolesFor says, apart from the table, which roles beside admin may use a route.
 func rolesFor(rt route) []string {
 	switch last := rt.path[strings.LastIndex(rt.path, "/")+1:]; {
-	case rt.need.proxied, last == "check":
+	case last == "check":
 		return []string{"check"}
 	case rt.method == http.MethodGet && last == "{id}":
 		return []string{"submit", "read"}
@@ -129,17 +126,6 @@ func TestWithoutTokensEveryRouteRefusesWebPages(t *testing.T) {
 			if _, err := rt.need.admit(gate, httptest.NewRecorder(), requestFor(rt, friend)); err != nil {
 				t.Errorf("%s %s with %s: %v", rt.method, rt.path, friend, err)
 			}
-		}
-	}
-}
-
-func TestAProxyIsAdmittedWithItsClientsHeaders(t *testing.T) {
-	r := requestFor(route{method: "GET", path: "/"}, "Host: shop.example", "Sec-Fetch-Site: cross-site", "X-Forwarded-Uri: /cart",
-		"Authorization: Bearer the-shopper", "Sluice-Token: check")
-	for _, gate := range []*access.Gate{testGate(), {}} {
-		_, asProxy := toVouch.admit(gate, httptest.NewRecorder(), r)
-		if _, directly := toCheck.admit(gate, httptest.NewRecorder(), r); asProxy != nil || directly == nil {
-			t.Errorf("with %d tokens: as a proxy %v, otherwise %v", len(gate.Tokens()), asProxy, directly)
 		}
 	}
 }
