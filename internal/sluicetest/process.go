@@ -29,10 +29,14 @@ var binary string
 // Main builds the binary, runs the package's tests and exits. Call it from TestMain.
 func Main(m *testing.M) {
 	dir, err := os.MkdirTemp("", "sluice-binary")
+	var root []byte // the test may be in another module, with other dependencies
+	if err == nil {
+		root, err = exec.Command("go", "list", "-m", "-f", "{{.Dir}}", "github.com/sluice/sluice").Output()
+	}
 	if err == nil {
 		binary = filepath.Join(dir, "sluice")
 		build := exec.Command("go", "build", "-o", binary, "github.com/sluice/sluice/cmd/sluice")
-		build.Stderr = os.Stderr
+		build.Dir, build.Stderr = strings.TrimSpace(string(root)), os.Stderr
 		err = build.Run()
 	}
 	code := 1
