@@ -25,7 +25,7 @@ func newRoot() *cobra.Command {
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.AddCommand(newServe(), newValidate())
+	root.AddCommand(newServe(), newValidate(), newSimulate(), newTune())
 	return root
 }
 

@@ -127,7 +127,7 @@ func (s *Service) checkLine(ctx context.Context, q *Queue, l *line) {
 		if named[c.sub.IdempotencyKey] {
 			return // a repeat, if the first is accepted
 		}
-		c.checks = s.checksOf(q, &c.sub)
+		c.checks = s.Limits.DoorChecks(q.Limits, c.sub.Key, c.sub.Cost)
 		if c.passed, c.answer.Err = s.Limits.CheckStrictly(ctx, c.checks); c.answer.Err != nil {
 			c.checks = nil
 			continue
@@ -144,22 +144,6 @@ func (s *Service) checkLine(ctx context.Context, q *Queue, l *line) {
 			c.answer.Err = limiter.Refusal(c.checks)
 		}
 	}
-}
-
-// checksOf asks each limit under the job's key, but for the pool of another,
-// which is one counter for all keys.
-func (s *Service) checksOf(q *Queue, sub *queue.Submission) []limiter.Check {
-	checks := make([]limiter.Check, len(q.Limits))
-	for i, name := range q.Limits {
-		checks[i] = limiter.Check{Limit: name, Key: sub.Key, Cost: max(sub.Cost, 1)}
-	}
-	for _, name := range q.Limits {
-		config, _ := s.Limits.Config(name) // an unknown one fails the check
-		if pool := slices.Index(q.Limits, config.Pool); pool >= 0 {
-			checks[pool].Key = ""
-		}
-	}
-	return checks
 }
 
 // enter gives the queue the jobs that passed, in their order of arrival.
