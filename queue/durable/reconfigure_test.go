@@ -24,7 +24,7 @@ func TestANewConfigurationAppliesToTheWaitUnderWay(t *testing.T) {
 				r.fill(3, body(""))
 				r.drain(1, queue.OutcomeDone)
 				left := time.Now()
-				time.AfterFunc(time.Second, func() { r.reconfigure(config("1/5s")) })
+				time.AfterFunc(time.Second, func() { r.must(r.q.Reconfigure(config("1/5s"))) })
 				r.drain(1, queue.OutcomeDone)
 				about(t, "the wait at the faster rate", time.Since(left), 5*time.Second)
 
