@@ -1,0 +1,74 @@
+//go:build linux
+
+package chaos
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/sluice/sluice/internal/chaos/history"
+)
+
+// A shape is a queue and the load on it. Each door has one producer and one consumer of it.
+type shape struct {
+	name                    string
+	pace, keyPace, costPace history.Pace
+	capacity, keys          int
+	parks                   bool // some jobs are deferrable or delayed
+	extra                   string
+
+	batch, pull  int           // jobs in one request; a queue with no pull is emptied by cancelling
+	every, think time.Duration // the mean pause of a producer, and of a consumer
+}
+
+// Producers offer more than each queue lets out, so that its pace and its capacity are always in play.
+var shapes = []shape{
+	// Most of the jobs, with parking and cleaning.
+	{
+		name: "bulk", pace: history.Pace{Rate: 800, Burst: 80}, capacity: 800, keys: 50, parks: true, extra: "park_capacity: 400",
+		batch: 100, every: 350 * time.Millisecond, pull: 100, think: 200 * time.Millisecond,
+	},
+	// No burst, so that two jobs too close together show. Its budget makes it depend on Redis.
+	{
+		name: "even", pace: history.Pace{Rate: 10, Burst: 1}, capacity: 20, keys: 3, extra: "budgets: [{limit: budget}]",
+		batch: 4, every: time.Second, pull: 5, think: 150 * time.Millisecond,
+	},
+	// Debts that take longer to drain than any outage lasts: an owner that forgot one would let out a flood.
+	{
+		name: "deep", pace: history.Pace{Rate: 15, Burst: 400}, keyPace: history.Pace{Rate: 6, Burst: 150}, capacity: 40, keys: 3,
+		batch: 20, every: 700 * time.Millisecond, pull: 50, think: 500 * time.Millisecond,
+	},
+	{
+		name: "costly", costPace: history.Pace{Rate: 50, Burst: 9}, capacity: 20, keys: 3,
+		batch: 4, every: time.Second, pull: 5, think: 300 * time.Millisecond,
+	},
+	// Never pulled and always full, so that one job too many shows.
+	{name: "tank", pace: history.Pace{Rate: 1, Burst: 1}, capacity: 20, keys: 3, batch: 3, every: 400 * time.Millisecond},
+}
+
+// limit is checked through every node.
+var limit = history.Pace{Rate: 5, Burst: 20}
+
+func configuration() string {
+	var b strings.Builder
+	fmt.Fprintf(&b, "limits:\n  budget: {algorithm: token_bucket, rate: 100/s}\n")
+	fmt.Fprintf(&b, "  api: {algorithm: token_bucket, rate: %v/s, burst: %v}\nqueues:\n", limit.Rate, limit.Burst)
+	for _, s := range shapes {
+		fields := []string{
+			fmt.Sprint("capacity: ", s.capacity), "lease: 5s", "retry: {attempts: 100, backoff: 100ms, max_backoff: 1s}",
+			"keep: {finished_count: 20000, idempotency_count: 100000}",
+		}
+		add := func(wanted bool, field string) {
+			if wanted {
+				fields = append(fields, field)
+			}
+		}
+		add(s.pace.Rate > 0, fmt.Sprintf("rate: %v/s, burst: %v", s.pace.Rate, s.pace.Burst))
+		add(s.costPace.Rate > 0, fmt.Sprintf("cost_rate: %v/s", s.costPace.Rate))
+		add(s.keyPace.Rate > 0, fmt.Sprintf("per_key: {rate: %v/s, burst: %v}", s.keyPace.Rate, s.keyPace.Burst))
+		add(s.extra != "", s.extra)
+		fmt.Fprintf(&b, "  %s: {%s}\n", s.name, strings.Join(fields, ", "))
+	}
+	return b.String()
+}
