@@ -40,6 +40,11 @@ var faults = []fault{
 		r.await(r.flowing())
 	}},
 	{"kill-leader", func(r *run, target string, _ *rand.Rand) { r.outlive(r.nats[r.leader(target)]) }},
+	{"freeze-leader", func(r *run, target string, _ *rand.Rand) {
+		thaw := freeze(r.nats[r.leader(target)])
+		r.await(r.flowing())
+		thaw()
+	}},
 	{"kill-owner-and-leader", func(r *run, target string, _ *rand.Rand) {
 		r.outlive(r.nodes[r.owner(target)], r.nats[r.leader(target)])
 	}},

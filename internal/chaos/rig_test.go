@@ -70,7 +70,7 @@ func startRig(t *testing.T, config string) *rig {
 		urls = append(urls, p.addr)
 	}
 	r.conn, err = nats.Connect(strings.Join(urls, ","), nats.RetryOnFailedConnect(true), nats.MaxReconnects(-1),
-		nats.ReconnectWait(100*time.Millisecond), nats.ReconnectBufSize(-1))
+		nats.ReconnectWait(100*time.Millisecond), nats.ReconnectBufSize(-1), nats.PingInterval(time.Second))
 	r.must(err)
 	return r
 }
