@@ -19,10 +19,15 @@ var (
 	ErrDiverged = errors.New("the stream is not as this owner left it")
 )
 
-// Append tries once to store f as the frame after the newest. After any error
-// but [ErrFenced] and [ErrDiverged], f may or may not be stored: call Append
-// again with the same frame, which finds out.
+// Append tries for a few seconds to store f as the frame after the newest. After
+// any error but [ErrFenced] and [ErrDiverged], f may or may not be stored: call
+// Append again with the same frame, which finds out.
 func (l *Log) Append(ctx context.Context, f record.Frame) error {
+	_, err := insist(ctx, l, func(ctx context.Context) (struct{}, error) { return struct{}{}, l.publish(ctx, f) })
+	return err
+}
+
+func (l *Log) publish(ctx context.Context, f record.Frame) error {
 	if claimed := l.claims.newest.Load(); claimed != 0 {
 		if ours, _ := f.Check(); ours.Epoch < claimed {
 			return ErrFenced

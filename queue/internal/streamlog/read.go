@@ -27,6 +27,10 @@ const (
 
 // Read returns one frame.
 func (l *Log) Read(ctx context.Context, seq uint64) (record.Frame, error) {
+	return insist(ctx, l, func(ctx context.Context) (record.Frame, error) { return l.readFromAny(ctx, seq) })
+}
+
+func (l *Log) readFromAny(ctx context.Context, seq uint64) (record.Frame, error) {
 	if msg, err := l.stream.GetMsg(ctx, seq); err == nil {
 		return record.Frame{Seq: seq, Data: msg.Data}, nil
 	}
@@ -101,9 +105,12 @@ func (l *Log) replayFrom(ctx context.Context, next, last uint64, patience time.D
 		return next, fmt.Errorf("reading the stream %s at frame %d: %w", l.name, next, err)
 	}
 	// The start is named, as the consumer may land on a replica that has yet to apply a purge.
-	consumer, err := l.stream.OrderedConsumer(ctx, jetstream.OrderedConsumerConfig{
-		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: next,
-		InactiveThreshold: 10 * time.Second, MaxResetAttempts: 1,
+	// It may also land on a server that has just died, and then nobody answers.
+	consumer, err := insist(ctx, l, func(ctx context.Context) (jetstream.Consumer, error) {
+		return l.stream.OrderedConsumer(ctx, jetstream.OrderedConsumerConfig{
+			DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: next,
+			InactiveThreshold: 10 * time.Second, MaxResetAttempts: 1,
+		})
 	})
 	if err != nil {
 		return failed(err)

@@ -86,7 +86,7 @@ func (l *Log) open(ctx context.Context) (err error) {
 	if err := l.claims.listen(); err != nil {
 		return err
 	}
-	l.stream, err = l.js.Stream(ctx, l.name)
+	l.stream, err = insist(ctx, l, func(ctx context.Context) (jetstream.Stream, error) { return l.js.Stream(ctx, l.name) })
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
 		l.stream, err = l.js.CreateStream(ctx, l.config())
 	}
