@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"errors"
+	"io"
+	"net"
 	"net/http"
 	"path/filepath"
 	"strings"
@@ -82,11 +84,12 @@ func TestWithoutTokensAWebPageIsRefused(t *testing.T) {
 	n.Do("POST /v1/queues/q/jobs", "", "Host: page.example").WantProblem(http.StatusForbidden, "forbidden", "SLUICE_ALLOWED_HOSTS")
 	n.Do("GET /readyz", "", "Host: page.example").Want(http.StatusOK)
 	// A page may also post NATS's own protocol to its port.
-	body := strings.NewReader("\r\nCONNECT {}\r\nPUB sluice.submit.q 1\r\nx\r\nPING\r\n")
-	if response, err := http.Post(strings.Replace(n.NATSURL, "nats", "http", 1), "text/plain", body); err == nil {
-		t.Error("the NATS port answers HTTP", response.Body.Close())
+	conn := must(net.Dial("tcp", strings.TrimPrefix(n.NATSURL, "nats://")))(t)
+	defer conn.Close()
+	must(io.WriteString(conn, "POST / HTTP/1.1\r\nHost: localhost\r\n\r\n\r\nCONNECT {}\r\nPUB sluice.submit.q 1\r\nx\r\nPING\r\n"))(t)
+	if said, _ := io.ReadAll(conn); !strings.HasSuffix(string(said), "-ERR 'Authorization Violation'\r\n") {
+		t.Errorf("the NATS port answers %q", said)
 	}
-	n.AwaitLog("authentication error")
 	if submit(n, "", "Host: sluice.internal"); status(n).Counts.Queued != 1 {
 		t.Error("a page submitted a job")
 	}
