@@ -129,7 +129,7 @@ func TestEachAnswerHasItsOutcome(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			settled, _ := pushFor(t, time.Minute, &script{left: 1}, c.answer)
-			if s := settled[len(settled)-1]; s.Outcome != c.outcome || s.Downstream != c.downstream || s.After != c.after || s.Validate() != nil {
+			if s := final(settled); s.Outcome != c.outcome || s.Downstream != c.downstream || s.After != c.after || s.Validate() != nil {
 				t.Errorf("got %+v, want %+v", s, c)
 			}
 		})
@@ -182,7 +182,7 @@ func TestASettlementWaitsOutTheQueue(t *testing.T) {
 		}
 		return nil, nil
 	}}, status(200, ""))
-	if settled[len(settled)-1].Outcome != queue.OutcomeDone || tries != 20 {
+	if final(settled).Outcome != queue.OutcomeDone || tries != 20 {
 		t.Errorf("got %+v", settled)
 	}
 }
@@ -208,7 +208,7 @@ func TestALostLeaseEndsItsRequest(t *testing.T) {
 func TestStoppingFinishesOrGivesBack(t *testing.T) {
 	for takes, want := range map[time.Duration]queue.Outcome{4 * time.Second: queue.OutcomeDone, 20 * time.Second: queue.OutcomeRelease} {
 		settled, _ := pushFor(t, 100*time.Millisecond, &script{left: 1}, slowly(takes, status(200, "")))
-		if s := settled[len(settled)-1]; s.Outcome != want || want == queue.OutcomeRelease && s.Downstream != 0 {
+		if s := final(settled); s.Outcome != want || want == queue.OutcomeRelease && s.Downstream != 0 {
 			t.Errorf("a request of %v was settled as %+v", takes, s)
 		}
 	}
@@ -220,4 +220,14 @@ func TestRequestsAreBoundedWhateverTheQueueHandsOut(t *testing.T) {
 	if taken := 5000 - s.left; taken != 10+maxPull {
 		t.Errorf("%d jobs were taken at once", taken)
 	}
+}
+
+// final passes over extensions, one of which may race with the end of its job.
+func final(settled []queue.Settlement) queue.Settlement {
+	for _, s := range settled {
+		if s.Outcome != queue.OutcomeExtend {
+			return s
+		}
+	}
+	return queue.Settlement{}
 }
