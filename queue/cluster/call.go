@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/sluice/sluice/algorithms"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
 	"github.com/sluice/sluice/queue/internal/peer"
@@ -112,7 +113,7 @@ func (m *method[In, Out]) try(ctx context.Context, q *Queue, r *route, in In, pi
 		answer.Refuse()
 		return out, queue.ErrUnavailable.Withf("the answer of the node %s cannot be read: %v", r.owner, err)
 	}
-	if m.undo != nil && m.undo(q, reply.Out) != nil && (answer.Transit > rotten || *picky && answer.Transit > stale) {
+	if m.undo != nil && m.undo(q, reply.Out) != nil && (answer.Transit > rotten || *picky && answer.Transit > stale && answer.Transit > q.spacing()) {
 		*picky = false
 		answer.Refuse()
 		return out, miss{queue.ErrUnavailable.Withf("the answer of the node %s took %v to arrive", r.owner, answer.Transit)}
@@ -122,6 +123,23 @@ func (m *method[In, Out]) try(ctx context.Context, q *Queue, r *route, in In, pi
 		return out, miss{reply.Error}
 	}
 	return reply.Out, errorOf(reply.Error)
+}
+
+// spacing returns the configured time between two jobs of a key. A shorter delay
+// bunches nothing, and a job that is given back would wait that long again.
+func (q *Queue) spacing() (longest time.Duration) {
+	q.node.mu.Lock()
+	defer q.node.mu.Unlock()
+	rates := []algorithms.Rate{q.cfg.Rate}
+	if q.cfg.PerKey != nil {
+		rates = append(rates, q.cfg.PerKey.Rate)
+	}
+	for _, rate := range rates {
+		if rate.N > 0 {
+			longest = max(longest, rate.Period/time.Duration(rate.N))
+		}
+	}
+	return longest
 }
 
 // runHere runs the method if this node owns the queue.

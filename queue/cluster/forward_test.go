@@ -124,15 +124,18 @@ func TestAPullerThatLeftCostsNoAttempt(t *testing.T) {
 	}
 }
 
-func TestJobsThatWereHeldUpOnTheirWayAreGivenBack(t *testing.T) {
-	r := newRig(t, fast())
-	owner := r.start(0)
-	slow := new(slowDialer)
-	other := r.start(0, nats.SetCustomDialer(slow))
-	r.submit(owner, queue.Submission{})
-	slow.once.Store(true)
-	if job := r.pull(other); job.Attempt != 1 || r.metric(1, "sluice_cluster_forwarded_total") != 2 {
-		t.Errorf("after %v calls, pulled %+v", r.metric(1, "sluice_cluster_forwarded_total"), job)
+func TestJobsThatWereHeldUpAreGivenBackIfTheyCouldBunch(t *testing.T) {
+	for calls, cfg := range map[float64]queue.Config{2: fast(), 1: config(1, time.Hour)} {
+		t.Run(cfg.Rate.String(), func(t *testing.T) {
+			r := newRig(t, cfg)
+			owner := r.start(0)
+			slow := new(slowDialer)
+			other := r.start(0, nats.SetCustomDialer(slow))
+			r.submit(owner, queue.Submission{})
+			slow.once.Store(true)
+			same(t, r.pull(other).Attempt, 1)
+			same(t, r.metric(1, "sluice_cluster_forwarded_total"), calls)
+		})
 	}
 }
 
