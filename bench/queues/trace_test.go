@@ -51,7 +51,8 @@ func BenchmarkTrace(b *testing.B) {
 func replay(b *testing.B, connect transport) {
 	requests, err := readTrace(*tracePath)
 	must(b, err)
-	node := serve(b, fmt.Sprintf("capacity: 200, overflow: park, rate: %d/s, cost_rate: %d/s", traceRate, traceCostRate))
+	fields := fmt.Sprintf("capacity: 200, overflow: park, rate: %d/s, cost_rate: %d/s", traceRate, traceCostRate)
+	node := serve(b, fields)
 	producer, consumer := connect(b, node), connect(b, node)
 
 	var starts []start
@@ -88,6 +89,7 @@ func replay(b *testing.B, connect transport) {
 	reportMS(b, waits[len(waits)/2], "wait-p50")
 	reportMS(b, waits[len(waits)*99/100], "wait-p99")
 	reportMS(b, waits[len(waits)-1], "wait-max")
+	compareSimulated(b, fields, waits[len(waits)/2], waits[len(waits)*99/100])
 }
 
 // send submits each request at its time. To keep their order only one call is

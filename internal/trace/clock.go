@@ -103,7 +103,7 @@ func unixUnit(digits string) time.Duration {
 }
 
 func (c *clock) read(text string, line int) (r reading, err error) {
-	if text = strings.TrimSpace(text); text == "" {
+	if text = narrow(text); text == "" {
 		return r, errors.New("the time is missing")
 	}
 	number := text

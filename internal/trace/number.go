@@ -7,6 +7,8 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+
+	"golang.org/x/text/width"
 )
 
 // maxCost is the largest whole number that JSON holds exactly.
@@ -23,6 +25,14 @@ var (
 )
 
 func isDigit(c byte) bool { return '0' <= c && c <= '9' }
+
+// narrow trims a number or a time, and writes its full-width digits and marks in ASCII.
+func narrow(text string) string {
+	if strings.IndexByte(text, 0xef) >= 0 { // with which each of those begins
+		text = width.Fold.String(text)
+	}
+	return strings.TrimSpace(text)
+}
 
 func allDigits(text string) bool {
 	for i := range len(text) {
@@ -60,7 +70,7 @@ func cutNumber(text, decimal string) (whole, fraction string, ok bool) {
 }
 
 func parseCost(c cell, decimal string) (int64, error) {
-	text := strings.TrimSpace(c.text)
+	text := narrow(c.text)
 	if n, err := strconv.ParseInt(text, 10, 64); err == nil && n >= 0 && n <= maxCost {
 		return n, nil
 	}
