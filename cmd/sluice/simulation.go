@@ -154,7 +154,7 @@ func (s *simulation) load(cmd *cobra.Command, args []string) (*simulate.Subject,
 	switch {
 	case err != nil:
 	case t.Count > 0 && s.strict:
-		err = errors.New(t.Unreadable.String())
+		err = fmt.Errorf("%s", t.Unreadable)
 	default:
 		err = t.SpeedUp(s.speed)
 	}

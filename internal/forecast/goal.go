@@ -68,7 +68,7 @@ func parseGoal(text string) (g Goal, err error) {
 	}
 	what, relation, amount := parts[1], parts[2], parts[3]
 	g = Goal{text: text, strict: relation == "<" || relation == "under" || relation == "below" || strings.HasSuffix(relation, "than")}
-	known := false
+	var known bool
 	if g.measure, known = measures[what]; !known {
 		rank := waitPattern.FindStringSubmatch(what)
 		if rank == nil {

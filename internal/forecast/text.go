@@ -122,7 +122,7 @@ func (r *Report) remarks() (text string) {
 		text += "Note: " + note + ".\n"
 	}
 	if r.Count > 0 {
-		text += r.Unreadable.String() + "\n"
+		text += fmt.Sprintln(r.Unreadable)
 	}
 	if text != "" {
 		text = "\n" + text

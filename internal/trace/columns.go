@@ -79,9 +79,9 @@ func findColumns(names []string, flag string, wanted []string) (found []int, err
 
 func list(names []string) string {
 	const most = 30
-	quoted := make([]string, min(len(names), most))
-	for i := range quoted {
-		quoted[i] = fmt.Sprintf("%.70q", names[i])
+	var quoted []string
+	for _, name := range names[:min(len(names), most)] {
+		quoted = append(quoted, fmt.Sprintf("%.70q", name))
 	}
 	if len(names) > most {
 		quoted = append(quoted, "and "+strconv.Itoa(len(names)-most)+" more")
@@ -194,11 +194,11 @@ func (r *rowReader) add(l line) error {
 	if err != nil {
 		return err
 	}
-	when := cells[r.time[0]].text
-	for _, column := range r.time[1:] {
-		when += " " + cells[column].text
+	when := make([]string, 0, 2)
+	for _, column := range r.time {
+		when = append(when, cells[column].text)
 	}
-	at, err := r.clock.read(when, l.number)
+	at, err := r.clock.read(strings.Join(when, " "), l.number)
 	if err != nil {
 		return err
 	}
