@@ -43,7 +43,7 @@ func newWarden(s *Settings, p *parsed, tokens []access.Token, logger *slog.Logge
 	}
 	slices.Sort(w.exposed)
 	own, _, _ := net.SplitHostPort(s.HTTPAddr) // checked with the settings
-	w.gate.Hosts = append(p.hosts, strings.ToLower(own))
+	w.gate.Hosts = append([]string{strings.ToLower(own)}, p.hosts...)
 	return w, w.setTokens(tokens)
 }
 
