@@ -15,17 +15,40 @@ type Counts struct {
 	Dead      int `json:"dead"`
 }
 
+// Totals count what a queue did between two instants. They start afresh when a
+// node comes to own the queue, so two readings compare only if Since is the same.
+type Totals struct {
+	Since time.Time `json:"since"`
+	At    time.Time `json:"at"`
+
+	Accepted     uint64  `json:"accepted"`
+	Refused      uint64  `json:"refused"`  // by the queue itself, not by the limits at its door
+	Released     uint64  `json:"released"` // retries included
+	ReleasedCost float64 `json:"released_cost"`
+	Done         uint64  `json:"done"`
+	Dead         uint64  `json:"dead"`
+	Expired      uint64  `json:"expired"`
+	Cancelled    uint64  `json:"cancelled"`
+}
+
 // Status describes a queue at one instant. Rates are those in force.
 type Status struct {
 	Name       string     `json:"name"`
 	Paused     bool       `json:"paused"`
 	Counts     Counts     `json:"counts"`
 	Bottleneck Bottleneck `json:"bottleneck"`
+	Keys       int        `json:"keys"` // those with a job that has not ended
+	// DrainMS is how long the rates of the queue and its keys take to let out
+	// the queued and parked jobs, if nothing else holds them. It is 0 while paused.
+	DrainMS int64  `json:"drain_ms,omitzero"`
+	Totals  Totals `json:"totals,omitzero"`
 
 	Rate         algorithms.Rate `json:"rate,omitzero"`
 	Burst        int             `json:"burst"`
 	CostRate     algorithms.Rate `json:"cost_rate,omitzero"`
 	Override     Override        `json:"override,omitzero"`
+	Budgets      []string        `json:"budgets,omitzero"` // the limits that its jobs spend
+	MaxInFlight  int             `json:"max_in_flight"`
 	Capacity     int             `json:"capacity"`
 	ParkCapacity int             `json:"park_capacity"`
 	Bytes        int64           `json:"bytes"` // counted against MaxBytes
@@ -44,6 +67,7 @@ type KeyStatus struct {
 	Paused     bool       `json:"paused"`
 	Counts     Counts     `json:"counts"`
 	Bottleneck Bottleneck `json:"bottleneck"`
+	DrainMS    int64      `json:"drain_ms,omitzero"` // as in [Status], with the queue to itself
 
 	Rate         algorithms.Rate `json:"rate,omitzero"`
 	Burst        int             `json:"burst"`

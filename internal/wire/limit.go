@@ -20,6 +20,7 @@ func CheckKey(key string) error {
 
 // LimitsResponse lists the limits, by name.
 type LimitsResponse struct {
+	Node   string  `json:"node"` // whose counts these are
 	Limits []Limit `json:"limits"`
 }
 

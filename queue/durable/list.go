@@ -28,6 +28,8 @@ type Page struct {
 	State  queue.State // 0 for any
 	Cursor string      // from the page before; empty for the first
 	Limit  int         // default 100; a page holds at most 1,000
+	// Heaviest asks Keys for one page: the keys with most jobs that have not ended. Only Limit goes with it.
+	Heaviest bool
 }
 
 func (p Page) limit() int {
@@ -93,9 +95,12 @@ func (q *Queue) Keys(ctx context.Context, page Page) (keys []queue.KeyStatus, cu
 	for err == nil && next != nil && len(keys) < page.limit() {
 		err = q.do(ctx, func(t *term) error {
 			var names []string
-			if page.Key != nil {
+			switch {
+			case page.Key != nil:
 				names, next = []string{*page.Key}, nil
-			} else {
+			case page.Heaviest:
+				names, next = t.sched.Heaviest(page.limit()), nil
+			default:
 				names, next = t.sched.ScanKeys(*next, page.State, page.limit()-len(keys))
 			}
 			for _, name := range names {
@@ -123,6 +128,7 @@ func (q *Queue) Status() queue.Status {
 	if t := q.term; t != nil {
 		t.step()
 		status = t.sched.Status(t.hasConsumers())
+		status.Totals = q.totals()
 	}
 	if q.term == nil || q.term.outage.err != nil {
 		status.Bottleneck = queue.BottleneckUnavailable
@@ -133,4 +139,15 @@ func (q *Queue) Status() queue.Status {
 	}
 	status.Name = q.name
 	return status
+}
+
+// totals needs q.mu.
+func (q *Queue) totals() queue.Totals {
+	c := &q.counters
+	return queue.Totals{
+		// A step of the wall clock must not show as a change of rate.
+		Since: q.opened.UTC(), At: q.opened.Add(time.Since(q.opened)).UTC(),
+		Accepted: c.Accepted, Refused: q.refused.Load(), Released: c.Released, ReleasedCost: c.ReleasedCost,
+		Done: c.Ended[queue.Done], Dead: c.Ended[queue.Dead], Expired: c.Ended[queue.Expired], Cancelled: c.Ended[queue.Cancelled],
+	}
 }

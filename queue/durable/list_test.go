@@ -84,6 +84,7 @@ func TestKeysAreListedInPages(t *testing.T) {
 		r.must(err)
 		equal(t, "one key", keys[0], queue.KeyStatus{
 			Key: "b", Counts: queue.Counts{Queued: 2}, Bottleneck: queue.BottleneckNoConsumers, Rate: rate("1/s"), Burst: 1, Weight: 1,
+			DrainMS: 2000,
 		})
 		_, _, err = r.q.Keys(t.Context(), Page{Cursor: "!"})
 		refused(t, err, queue.ErrInvalid, "cursor")

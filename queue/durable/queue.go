@@ -76,6 +76,8 @@ type Queue struct {
 	wall      Clock
 	onPhase   func(Phase)
 	metrics   *metrics
+	opened    time.Time
+	refused   atomic.Uint64
 
 	stop    context.CancelFunc
 	stopped chan struct{}
@@ -111,6 +113,7 @@ func start(store store, name string, cfg queue.Config, opts Options, wall func()
 	q := &Queue{
 		name: name, budgets: opts.Budgets, store: store, wall: opts.Clock, onPhase: opts.OnPhase, accepting: opts.Accepting,
 		logger:  cmp.Or(opts.Logger, slog.Default()).With("queue", name),
+		opened:  time.Now(),
 		stopped: make(chan struct{}),
 		dirty:   make(chan struct{}, 1),
 		down:    queue.ErrUnavailable.Withf("the queue is starting"),

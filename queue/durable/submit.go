@@ -45,6 +45,7 @@ func (q *Queue) Submit(ctx context.Context, subs ...queue.Submission) []queue.Ad
 		if answers[i].Err = a.err; a.err == nil {
 			answers[i].Job = t.job(&a.view, timeOfDay)
 		} else {
+			q.refused.Add(1)
 			q.metrics.refused(a.err)
 		}
 	}

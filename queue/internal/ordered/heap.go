@@ -1,7 +1,10 @@
 // Package ordered holds the two containers that the scheduler's size depends on.
 package ordered
 
-import "cmp"
+import (
+	"cmp"
+	"slices"
+)
 
 // A Heap is a priority queue whose items know their own place in it, so that
 // any of them can be moved or removed in O(log n). Ranks are kept beside the
@@ -37,6 +40,20 @@ func (h *Heap[R, T]) First() (*T, R) {
 		return nil, zero
 	}
 	return h.nodes[0].item, h.nodes[0].rank
+}
+
+// Least returns up to n items, by rank. Its cost does not depend on the heap's size.
+func (h *Heap[R, T]) Least(n int) (items []*T) {
+	// next holds the places whose parents were taken, with the least rank last.
+	for next := make([]int, min(1, len(h.nodes))); len(next) > 0 && len(items) < n; {
+		i := next[len(next)-1]
+		items, next = append(items, h.nodes[i].item), next[:len(next)-1]
+		for child := 2*i + 1; child < min(2*i+3, len(h.nodes)); child++ {
+			at, _ := slices.BinarySearchFunc(next, child, func(a, b int) int { return cmp.Compare(h.nodes[b].rank, h.nodes[a].rank) })
+			next = slices.Insert(next, at, child)
+		}
+	}
+	return items
 }
 
 // Set adds the item or moves it. Of equal ranks, the lesser tie comes first.

@@ -36,6 +36,7 @@ type key struct {
 	weight                       float64 // its part of Scheduler.weight
 	lastPlanned                  *job    // its last in the lineup; stale once it has none there
 	turnsAt, alarmsAt, refillsAt int32
+	heaviestAt, slowestAt        int32
 	hold                         hold
 	paused                       bool
 }
@@ -217,6 +218,7 @@ func (s *Scheduler) refresh(k *key) {
 	}
 	s.weight += weight - k.weight
 	k.weight = weight
+	s.rank(k)
 
 	// A refilled job is older than one that cannot wait and would leave before it,
 	// so refilling under such a job would put it behind the whole park.

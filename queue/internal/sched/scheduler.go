@@ -50,6 +50,9 @@ type Scheduler struct {
 	weight  float64                    // of the keys with work due
 	pinned  int                        // keys that are paused or overridden
 
+	heaviest ordered.Heap[int, key]     // keys with jobs that have not ended, most first
+	slowest  ordered.Heap[float64, key] // paced keys with jobs waiting, longest to drain first
+
 	lineup lineup
 	ahead  int64 // how far ahead of the clock releases are planned
 
@@ -82,6 +85,8 @@ func New(cfg queue.Config, counters *Counters) *Scheduler {
 		turns:    ordered.NewHeap[float64](func(k *key) *int32 { return &k.turnsAt }),
 		alarms:   ordered.NewHeap[int64](func(k *key) *int32 { return &k.alarmsAt }),
 		refills:  ordered.NewHeap[uint64](func(k *key) *int32 { return &k.refillsAt }),
+		heaviest: ordered.NewHeap[int](func(k *key) *int32 { return &k.heaviestAt }),
+		slowest:  ordered.NewHeap[float64](func(k *key) *int32 { return &k.slowestAt }),
 		lineup:   newLineup(),
 		spends:   newSpends(),
 	}

@@ -19,7 +19,12 @@ var bottleneckOfHold = [holdKinds]queue.Bottleneck{
 
 // Status describes the queue. consumers says whether any is pulling.
 func (s *Scheduler) Status(consumers bool) queue.Status {
+	var budgets []string
+	for _, b := range s.cfg.Budgets {
+		budgets = append(budgets, b.Limit)
+	}
 	return queue.Status{
+		Keys: s.heaviest.Len(), DrainMS: s.drainMS(), Budgets: budgets, MaxInFlight: s.limits.maxInFlight,
 		Paused: s.head.Paused, Counts: s.tally.counts(), Bottleneck: s.bottleneck(consumers),
 		Rate: s.limits.rate, Burst: s.limits.burst, CostRate: s.limits.costRate, Override: s.head.Override,
 		Capacity: s.limits.capacity, ParkCapacity: s.limits.parkCapacity,
@@ -80,7 +85,7 @@ func (s *Scheduler) Key(name string, consumers bool, wall func(int64) time.Time)
 	status := queue.KeyStatus{
 		Key: name, Paused: k.paused, Counts: k.counts(), Bottleneck: bottleneckOfHold[k.hold],
 		Rate: k.limits.rate, Burst: k.limits.burst, CostRate: k.limits.costRate, Weight: k.limits.weight,
-		Override: k.limits.override,
+		Override: k.limits.override, DrainMS: s.keyDrainMS(k),
 	}
 	if k.hold == holdNone || k.hold == holdNoWork && k.planned > 0 {
 		status.Bottleneck = s.sharedBottleneck(consumers)

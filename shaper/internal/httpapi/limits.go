@@ -28,7 +28,13 @@ func check(c *call) error {
 }
 
 func listLimits(c *call) error {
-	return answer(c, http.StatusOK, wire.LimitsResponse{Limits: c.svc.Limits.Statuses()})
+	list := wire.LimitsResponse{Limits: c.svc.Limits.Statuses()}
+	for _, node := range c.svc.Node.Nodes() {
+		if node.Self {
+			list.Node = node.Name
+		}
+	}
+	return answer(c, http.StatusOK, list)
 }
 
 func showLimit(c *call) error {

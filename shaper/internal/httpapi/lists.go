@@ -39,6 +39,14 @@ func listKeys(c *call) error {
 	if err != nil {
 		return err
 	}
+	switch sort := c.query.Get("sort"); {
+	case sort == "heaviest" && (page.Key != nil || page.State != 0 || page.Cursor != ""):
+		return queue.ErrInvalid.Withf("sort=heaviest gives one page of all keys, so it takes no key, state or cursor")
+	case sort == "heaviest":
+		page.Heaviest = true
+	case sort != "" && sort != "name":
+		return queue.ErrInvalid.Withf("sort must be name or heaviest, not %.40q", sort)
+	}
 	keys, cursor, err := c.queue.Keys(c.r.Context(), page)
 	if err != nil {
 		return err

@@ -44,6 +44,8 @@ func requestFor(rt route, headers ...string) *http.Request {
 // rolesFor says, apart from the table, which roles beside admin may use a route.
 func rolesFor(rt route) []string {
 	switch last := rt.path[strings.LastIndex(rt.path, "/")+1:]; {
+	case last == "token":
+		return slices.Clone(access.RoleNames)
 	case last == "check":
 		return []string{"check"}
 	case rt.method == http.MethodGet && last == "{id}":
@@ -81,7 +83,7 @@ func TestEveryRouteRefusesAMissingAWrongAndAnUnderScopedToken(t *testing.T) {
 			refused("Bearer "+wrong, http.StatusUnauthorized, `, error="invalid_token"`)
 		}
 		roles := append(rolesFor(rt), "admin")
-		everyScope := rt.path == "/v1/queues" || roles[0] == "check"
+		everyScope := rt.path == "/v1/queues" || rt.path == "/v1/token" || roles[0] == "check"
 		for _, token := range gate.Tokens() {
 			role, scope, _ := strings.Cut(token.Name, "@")
 			inScope := scope == "" || everyScope || scope == "mine" && strings.Contains(rt.path, "{queue}")
