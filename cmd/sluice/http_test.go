@@ -6,6 +6,7 @@ import (
 	"maps"
 	"net/http"
 	"net/url"
+	"reflect"
 	"slices"
 	"strings"
 	"sync"
@@ -146,7 +147,9 @@ func TestBadRequestsNameTheirCauseAndStoreNothing(t *testing.T) {
 	} {
 		n.Do(c.request, c.body).WantProblem(c.status, c.code, c.words)
 	}
-	if after := status(n); after != before {
+	after := status(n)
+	after.Totals.At, after.Totals.Refused = before.Totals.At, before.Totals.Refused // time passes, and refusals are counted
+	if !reflect.DeepEqual(after, before) {
 		t.Errorf("the queue changed from %+v to %+v", before, after)
 	}
 }
