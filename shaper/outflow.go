@@ -3,7 +3,7 @@ package shaper
 import (
 	"context"
 	"log/slog"
-	"sync"
+	"reflect"
 
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/cluster"
@@ -13,46 +13,77 @@ import (
 	"github.com/sluice/sluice/workers/outflow"
 )
 
-// outflows is what the pushers, relays and sources of a node share.
+// outflows is what the pushers, relays, replayers and sources of a node share.
 type outflows struct {
-	broker  outflow.Broker
-	logger  *slog.Logger
-	metrics *outflow.Metrics
+	broker   outflow.Broker
+	replayer outflow.Runner
+	logger   *slog.Logger
+	metrics  *outflow.Metrics
 }
 
-// runners returns what works on a queue from inside Sluice.
-func (o *outflows) runners(c config.Outflow) (runners []outflow.Runner) {
-	if c.Webhook != nil {
-		runners = append(runners, c.Webhook)
+// A duty is all that a runner's work depends on. The zero value is no work.
+type duty struct {
+	config.Outflow // one of its fields at most
+	replays        bool
+	// These are what runners read of their queue's configuration.
+	maxInFlight int
+	maxBody     int64
+}
+
+// A shift is a duty being done.
+type shift struct {
+	duty duty
+	stop func()
+}
+
+// end returns once the runner has settled what it began.
+func (s *shift) end() {
+	if s.stop != nil {
+		s.stop()
 	}
-	if c.Relay != nil {
-		relay := *c.Relay
+	*s = shift{}
+}
+
+func deliveryDuty(q *service.Queue, c config.Outflow) duty {
+	if c.Webhook == nil && !q.Deferring {
+		return duty{Outflow: config.Outflow{Relay: c.Relay}}
+	}
+	return duty{Outflow: config.Outflow{Webhook: c.Webhook}, replays: q.Deferring, maxInFlight: q.Config.MaxInFlight, maxBody: q.Config.MaxBody}
+}
+
+func sourceDuty(c config.Outflow) duty { return duty{Outflow: config.Outflow{Source: c.Source}} }
+
+// assign has a duty done whenever this node owns the queue. A shift whose duty
+// is the same goes on undisturbed. Any other ends first, since two relays or
+// two sources at once would keep no order.
+func (o *outflows) assign(s *shift, q *service.Queue, d duty) {
+	if reflect.DeepEqual(s.duty, d) {
+		return
+	}
+	s.end()
+	if runner := o.runner(d); runner != nil {
+		*s = shift{d, q.WhileOwned(func(ctx context.Context, local *durable.Queue) {
+			runner.Run(ctx, outflow.Queue{Name: q.Name, Config: q.Config, Jobs: ownedJobs{local, q.Queue}, Logger: o.logger, Metrics: o.metrics})
+		})}
+	}
+}
+
+func (o *outflows) runner(d duty) outflow.Runner {
+	switch {
+	case d.replays:
+		return o.replayer
+	case d.Webhook != nil:
+		return d.Webhook
+	case d.Relay != nil:
+		relay := *d.Relay
 		relay.Broker = o.broker
-		runners = append(runners, &relay)
-	}
-	if c.Source != nil {
-		source := *c.Source
+		return &relay
+	case d.Source != nil:
+		source := *d.Source
 		source.Broker = o.broker
-		runners = append(runners, &source)
+		return &source
 	}
-	return runners
-}
-
-// start runs the runners whenever this node owns the queue. stop returns once
-// they have settled what they began.
-func (o *outflows) start(q *service.Queue, runners []outflow.Runner) (stop func()) {
-	if len(runners) == 0 {
-		return func() {}
-	}
-	cfg := q.Config
-	return q.WhileOwned(func(ctx context.Context, local *durable.Queue) {
-		on := outflow.Queue{Name: q.Name, Config: cfg, Jobs: ownedJobs{local, q.Queue}, Logger: o.logger, Metrics: o.metrics}
-		var running sync.WaitGroup
-		for _, r := range runners {
-			running.Go(func() { r.Run(ctx, on) })
-		}
-		running.Wait()
-	})
+	return nil
 }
 
 // ownedJobs settles with whichever node owns the queue by then, since a delivery may outlast a hand-over.

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"maps"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -15,6 +16,7 @@ import (
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/cluster"
 	"github.com/sluice/sluice/queue/durable"
+	"github.com/sluice/sluice/shaper/internal/config"
 	"github.com/sluice/sluice/shaper/internal/natsapi"
 	"github.com/sluice/sluice/shaper/internal/service"
 )
@@ -22,17 +24,79 @@ import (
 // embeddedMaxPayload is that of a NATS server with no setting of its own.
 const embeddedMaxPayload = units.MiB
 
-// openQueues adds the queues to a node, which closes them.
-func openQueues(node *cluster.Node, configs map[string]queue.Config) ([]*service.Queue, error) {
-	var queues []*service.Queue
-	for name, cfg := range configs {
-		q, err := node.Add(name, cfg)
-		if err != nil {
-			return nil, err
-		}
-		queues = append(queues, &service.Queue{Queue: q, Name: name, Config: cfg})
+const unconfigured = "a stored queue is not in the configuration; its jobs are kept, and leave again once it is"
+
+// A queueSet keeps a node's queues to its configuration. Call its methods from one goroutine at a time.
+type queueSet struct {
+	svc      *service.Service
+	outflows outflows
+	members  map[string]*member
+}
+
+// A member is a queue, and what works on it from inside Sluice.
+type member struct {
+	*cluster.Queue
+	delivery, source shift
+}
+
+// configure adds and changes queues, and takes those that are gone out of service. The node closes them all.
+func (s *queueSet) configure(file *config.File) error {
+	if s.members == nil {
+		s.members = make(map[string]*member)
 	}
-	return queues, nil
+	var queues []*service.Queue
+	var faults []error
+	for name, cfg := range file.Queues {
+		m := s.members[name]
+		if m == nil {
+			q, err := s.svc.Node.Add(name, cfg)
+			if err != nil {
+				faults = append(faults, err)
+				continue
+			}
+			m = &member{Queue: q}
+			s.members[name] = m
+		} else {
+			faults = append(faults, m.Reconfigure(cfg))
+		}
+		queues = append(queues, &service.Queue{
+			Queue: m.Queue, Name: name, Config: cfg, Limits: file.Doors[name],
+			Delivered: file.Outflows[name].Delivers(), Deferring: file.Gateway.DefersTo(name),
+		})
+	}
+	s.svc.SetQueues(queues)
+	return errors.Join(faults...)
+}
+
+// runOutflow follows configure. It starts and replaces runners, and closes the
+// queues that are gone. It waits for the deliveries of the runners that it stops.
+func (s *queueSet) runOutflow(file *config.File) {
+	var changing sync.WaitGroup
+	defer changing.Wait()
+	for name, m := range s.members {
+		q, err := s.svc.Queue(name)
+		if err != nil {
+			delete(s.members, name)
+			changing.Go(func() {
+				m.Close()
+				s.outflows.metrics.Forget(name)
+				s.outflows.logger.Warn(unconfigured, "queue", name)
+			})
+			continue
+		}
+		changing.Go(func() { s.outflows.assign(&m.delivery, q, deliveryDuty(q, file.Outflows[name])) })
+		changing.Go(func() { s.outflows.assign(&m.source, q, sourceDuty(file.Outflows[name])) })
+	}
+}
+
+// stopOutflow returns once the runners have settled what they began.
+func (s *queueSet) stopOutflow() {
+	var stopping sync.WaitGroup
+	defer stopping.Wait()
+	for _, m := range s.members {
+		stopping.Go(m.delivery.end)
+		stopping.Go(m.source.end)
+	}
 }
 
 // checkBodies refuses a queue whose largest job could not be pulled over NATS.
@@ -54,7 +118,7 @@ func reportRemoved(ctx context.Context, conn *nats.Conn, namespace string, confi
 		if err == nil {
 			for _, name := range names {
 				if _, configured := configs[name]; !configured {
-					logger.Warn("a stored queue is not in the configuration; its jobs are kept, and leave again once it is", "queue", name)
+					logger.Warn(unconfigured, "queue", name)
 				}
 			}
 			return

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
+	"os"
 	"strings"
 	"time"
 
@@ -26,6 +27,15 @@ type Settings struct {
 	Config    string `env:"SLUICE_CONFIG" envDefault:"sluice.yaml"`
 	HTTPAddr  string `env:"SLUICE_HTTP_ADDR" envDefault:"127.0.0.1:8080"`
 	Namespace string `env:"SLUICE_NAMESPACE" envDefault:"sluice"`
+
+	// Reload is "change" to read the file again whenever it changes, or "signal" to wait for Reloads.
+	Reload string `env:"SLUICE_RELOAD" envDefault:"change"`
+	// Each value that arrives on Reloads has the file read again. It may be nil.
+	Reloads <-chan os.Signal
+
+	// LogLevel and LogFormat are for [Settings.Logger].
+	LogLevel  string `env:"SLUICE_LOG_LEVEL" envDefault:"info"`
+	LogFormat string `env:"SLUICE_LOG_FORMAT" envDefault:"text"`
 
 	// TLSCert and TLSKey name PEM files for the API and the embedded NATS server.
 	TLSCert string `env:"SLUICE_TLS_CERT"`
@@ -72,6 +82,7 @@ type parsed struct {
 	hosts             []string
 	syncEvery         time.Duration
 	credentials       []nats.Option
+	watch             bool // the configuration file
 }
 
 // parse reports every faulty setting, each by the name of its variable.
@@ -92,6 +103,8 @@ func (s *Settings) parse(ctx context.Context, logger *slog.Logger) (p parsed, er
 	check("SLUICE_GATEWAY_ADDR", err)
 	p.gatewayCert, err = certificate.Config(s.GatewayTLSCert, s.GatewayTLSKey, logger)
 	check("SLUICE_GATEWAY_TLS_CERT and SLUICE_GATEWAY_TLS_KEY", err)
+	p.watch, err = either(s.Reload, "change", "signal")
+	check("SLUICE_RELOAD", err)
 	check("SLUICE_NAMESPACE", wire.CheckName(s.Namespace))
 	check("SLUICE_REPLICAS", s.checkReplicas())
 	check("SLUICE_NODE_NAME", checkNodeName(s.NodeName))
@@ -118,6 +131,14 @@ func (s *Settings) checkReplicas() error {
 		return errors.New("the embedded NATS server holds one replica: set SLUICE_NATS_URL to a cluster for more")
 	}
 	return nil
+}
+
+// either reports whether text is the first of two words, which is the default.
+func either(text, first, second string) (bool, error) {
+	if text != "" && !strings.EqualFold(text, first) && !strings.EqualFold(text, second) {
+		return false, fmt.Errorf("must be %s or %s, not %.40q", first, second, text)
+	}
+	return !strings.EqualFold(text, second), nil
 }
 
 func parseFsync(text string) (time.Duration, error) {

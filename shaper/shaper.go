@@ -5,149 +5,65 @@ package shaper
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
-	"maps"
-	"net"
-	"slices"
 
-	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/collectors"
-	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/sluice/sluice/queue/durable"
-	"github.com/sluice/sluice/shaper/internal/budget"
-	"github.com/sluice/sluice/shaper/internal/certificate"
-	"github.com/sluice/sluice/shaper/internal/config"
-	"github.com/sluice/sluice/shaper/internal/httpapi"
-	"github.com/sluice/sluice/shaper/internal/limiter"
-	"github.com/sluice/sluice/shaper/internal/natsapi"
-	"github.com/sluice/sluice/shaper/internal/service"
-	"github.com/sluice/sluice/workers/outflow"
+	"github.com/sluice/sluice/shaper/internal/watch"
 )
 
-// Contents names what a configuration file defines, in order.
-type Contents struct {
-	Queues []string `json:"queues"`
-	Limits []string `json:"limits"`
-	Routes []string `json:"routes"`
-}
-
-// Validate reads a configuration file. Its error has a line for each problem,
-// with the file, the line and the field.
-func Validate(path string) (Contents, error) {
-	file, err := config.Load(path)
-	if err != nil {
-		return Contents{}, err
-	}
-	return Contents{Queues: slices.Sorted(maps.Keys(file.Queues)), Limits: slices.Sorted(maps.Keys(file.Limits)), Routes: routeNames(file.Gateway)}, nil
-}
-
 // Serve runs a node until ctx ends. It then answers the requests under way,
-// stores what they wrote, and returns nil. It waits for a NATS that is not up.
+// stores what they wrote, and returns nil. It waits for a NATS that is not up,
+// and follows changes of the configuration file.
 func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
 	p, settingsErr := s.parse(ctx, logger)
-	file, err := config.Load(s.Config)
-	if err == nil && s.NATSURL == "" {
-		err = checkBodies(file.Queues, embeddedMaxPayload)
-	}
-	if err == nil {
-		err = file.CheckLoops(s.Namespace)
-	}
+	watched := watch.New(s.Config) // before the file is read, so that no change falls in between
+	file, err := s.load()
 	if err := errors.Join(settingsErr, err); err != nil {
 		return err
 	}
-	warden, err := newWarden(&s, &p, file.Tokens, logger)
-	if err != nil {
+	a := &assembly{settings: &s, parsed: &p, logger: logger}
+	defer func() { err = errors.Join(err, a.close()) }()
+	if err := a.open(ctx, file); err != nil {
 		return err
 	}
-	var nodes census
-	limits, err := openLimits(ctx, &s, file.Limits, limiter.Options{Logger: logger, Nodes: nodes.live})
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, limits.Close()) }()
-	nats, err := openBroker(&s, &p, warden.gate, logger)
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, nats.close()) }()
-	listener, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(p.http))
-	if err != nil {
-		return fmt.Errorf("SLUICE_HTTP_ADDR: %w", err)
-	}
-	defer listener.Close()
+	return a.run(ctx, watched)
+}
 
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(limits, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	node, err := nats.join(&s, listener.Addr(), file.Digest, durable.Options{
-		Namespace: s.Namespace, Replicas: s.Replicas, Logger: logger, Metrics: registry, Accepting: nats.accepting,
-		Budgets: budget.New(limits, file.Queues, logger),
-	})
-	if err != nil {
-		return err
-	}
-	defer node.Close()
-	nodes.node.Store(node)
-	queues, err := openQueues(node, file.Queues)
-	if err != nil {
-		return err
-	}
-	for _, q := range queues {
-		q.Limits = file.Doors[q.Name]
-		q.Delivered = file.Outflows[q.Name].Delivers()
-	}
-	svc := service.New(queues)
-	svc.Limits, svc.Node = limits, node
-	front, err := openGateway(&p, svc, file.Gateway, registry, logger)
-	if err != nil {
-		return err
-	}
-	defer front.close()
-	subjects, err := natsapi.Start(nats.api.Conn, s.Namespace, svc, warden.permit(nats), logger, registry)
-	if err == nil {
-		err = warden.serveNATS(nats, subjects)
-	}
-	defer warden.closeNATS()
-	if err != nil {
-		return err
-	}
-
+// run serves until ctx ends or a part fails.
+func (a *assembly) run(ctx context.Context, watched *watch.File) error {
 	group, ctx := errgroup.WithContext(ctx)
-	api := httpapi.New(svc, warden.gate, promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
-	serveHTTP(ctx, group, certificate.Web(listener, p.cert), api, logger)
-	front.serve(ctx, group)
-	out := &outflows{
-		broker: outflow.Broker{Conn: nats.api.Conn, Namespace: s.Namespace, Replicas: s.Replicas},
-		logger: logger, metrics: outflow.NewMetrics(registry),
-	}
-	for _, q := range queues {
-		stop := out.start(q, out.runners(file.Outflows[q.Name]))
-		group.Go(func() error {
-			<-ctx.Done()
-			stop()
-			return nil
-		})
-	}
-	logger.Info("listening", "http", listener.Addr().String(), "nats", nats.where, "config", s.Config)
+	a.serveAPI(ctx, group)
+	a.front.serve(ctx, group)
+	a.queues.runOutflow(a.file.Load())
+	a.logger.Info("listening", "http", a.listener.Addr().String(), "nats", a.nats.where, "config", a.settings.Config)
 	group.Go(func() error {
-		if !nats.await(ctx) {
-			return nil
-		}
-		if err := checkBodies(file.Queues, nats.api.MaxPayload()); err != nil {
-			return err
-		}
-		reportRemoved(ctx, nats.logs.Conn, s.Namespace, file.Queues, logger)
+		defer a.queues.stopOutflow()
+		a.follow(ctx, group, watched)
 		return nil
 	})
-	if s.NATSURL != "" {
-		go warnOfUnsharedLimits(ctx, node, func() bool { return len(file.Limits) > 0 && !limits.Shared() }, logger)
+	group.Go(func() error { return a.inspectNATS(ctx) })
+	if a.settings.NATSURL != "" {
+		go warnOfUnsharedLimits(ctx, a.node, func() bool { return len(a.file.Load().Limits) > 0 && !a.limits.Shared() }, a.logger)
 	}
+
 	<-ctx.Done()
-	logger.Info("shutting down")
-	node.Leave()
-	svc.Drain()
-	subjects.Close()
+	a.logger.Info("shutting down")
+	a.node.Leave()
+	a.svc.Drain()
+	a.subjects.Close()
 	return group.Wait()
+}
+
+// inspectNATS holds the configuration against what only NATS can tell, once it is reached.
+func (a *assembly) inspectNATS(ctx context.Context) error {
+	if !a.nats.await(ctx) {
+		return nil
+	}
+	queues := a.file.Load().Queues
+	if err := checkBodies(queues, a.nats.api.MaxPayload()); err != nil {
+		return err
+	}
+	reportRemoved(ctx, a.nats.logs.Conn, a.settings.Namespace, queues, a.logger)
+	return nil
 }

@@ -11,14 +11,17 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/sluice/sluice/internal/units"
+	"github.com/sluice/sluice/shaper/internal/certificate"
+	"github.com/sluice/sluice/shaper/internal/httpapi"
 )
 
 // shutdownWithin is how long the requests under way are given to be answered.
 const shutdownWithin = 10 * time.Second
 
-// serveHTTP serves until ctx ends, and then answers what is under way.
-func serveHTTP(ctx context.Context, group *errgroup.Group, listener net.Listener, handler http.Handler, logger *slog.Logger) {
-	runServer(ctx, group, listener, newServer(handler, logger, slog.LevelWarn), logger)
+// serveAPI serves until ctx ends, and then answers what is under way.
+func (a *assembly) serveAPI(ctx context.Context, group *errgroup.Group) {
+	handler := a.metrics.counting(httpapi.New(a.svc, a.warden.gate, a.metrics.handler()))
+	runServer(ctx, group, certificate.Web(a.listener, a.parsed.cert), newServer(handler, a.logger, slog.LevelWarn), a.logger)
 }
 
 // newServer returns a server that logs its errors at the given level.

@@ -3,13 +3,13 @@ package main
 import (
 	"errors"
 	"fmt"
-	"log/slog"
 	"os"
+	"os/signal"
 	"reflect"
 	"strings"
+	"syscall"
 
 	"github.com/caarlos0/env/v11"
-	"github.com/redis/go-redis/v9/logging"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
@@ -28,6 +28,10 @@ var settingHelp = map[string]string{
 	"SLUICE_NATS_ADDR": "the `ADDRESS` of the embedded NATS server, or off",
 	"SLUICE_DATA_DIR":  "the `DIRECTORY` of the embedded NATS server's store",
 	"SLUICE_FSYNC":     "`WHEN` the embedded server syncs: always survives power loss, a duration such as 1s a killed process",
+
+	"SLUICE_RELOAD":     "`WHEN` the configuration is read again: change for each change of the file and SIGHUP, signal for SIGHUP alone",
+	"SLUICE_LOG_LEVEL":  "the least `LEVEL` that is logged: debug, info, warn or error",
+	"SLUICE_LOG_FORMAT": "the log's `FORMAT`: text or json",
 
 	"SLUICE_TLS_CERT":        "a PEM `FILE` with the certificate chain of the API and the embedded NATS server; turns TLS on",
 	"SLUICE_TLS_KEY":         "a PEM `FILE` with that certificate's key",
@@ -50,7 +54,7 @@ func newServe() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "serve",
 		Short: "Run the server",
-		Long:  "Run the server until SIGTERM or Ctrl-C.\n\nEach flag is also an environment variable, and wins over it.",
+		Long:  "Run the server until SIGTERM or Ctrl-C. It reloads its configuration when the file changes, and on SIGHUP.\n\nEach flag is also an environment variable, and wins over it.",
 		Example: "  sluice serve --config sluice.yaml\n" +
 			"  SLUICE_NATS_URL=nats://127.0.0.1:4222 sluice serve",
 		Args: cobra.NoArgs,
@@ -59,9 +63,16 @@ func newServe() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			logger, err := settings.Logger(cmd.ErrOrStderr())
+			if err != nil {
+				return err
+			}
+			captureLogs(logger)
 			boundGarbage()
-			logging.Disable() // go-redis would write each failed dial to stderr; the node logs an outage once
-			return shaper.Serve(cmd.Context(), settings, slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil)))
+			hangups := make(chan os.Signal, 1)
+			signal.Notify(hangups, syscall.SIGHUP)
+			settings.Reloads = hangups
+			return shaper.Serve(cmd.Context(), settings, logger)
 		}),
 	}
 	cmd.Flags().SortFlags = false

@@ -37,6 +37,16 @@ func NewMetrics(r prometheus.Registerer) *Metrics {
 	return m
 }
 
+// Forget drops the series of a queue that is gone.
+func (m *Metrics) Forget(queueName string) {
+	if m == nil {
+		return
+	}
+	for _, vec := range []*prometheus.MetricVec{m.deliveries.MetricVec, m.seconds.MetricVec, m.messages.MetricVec, m.blocked.MetricVec} {
+		vec.DeletePartialMatch(prometheus.Labels{"queue": queueName})
+	}
+}
+
 func (m *Metrics) delivered(queueName string, outcome queue.Outcome, took time.Duration) {
 	if m != nil {
 		m.deliveries.WithLabelValues(queueName, outcome.String()).Inc()

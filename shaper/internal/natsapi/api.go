@@ -44,7 +44,7 @@ type API struct {
 	tasks         sync.WaitGroup
 
 	mu     sync.Mutex
-	lanes  map[*service.Queue]*lane
+	lanes  map[string]*lane
 	closed bool
 }
 
@@ -55,7 +55,7 @@ func Start(conn *nats.Conn, namespace string, svc *service.Service, permit Permi
 }
 
 func subscribe(a *API) (*API, error) {
-	a.lanes = make(map[*service.Queue]*lane)
+	a.lanes = make(map[string]*lane)
 	a.pulls, a.endPulls = context.WithCancel(context.Background())
 	a.bounces.inbox = a.conn.NewInbox() + "."
 	_, err := a.conn.Subscribe(a.bounces.inbox+"*", a.bounced)

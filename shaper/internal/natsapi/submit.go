@@ -23,6 +23,7 @@ const (
 // publisher that does not wait for answers relies on. Whatever gathers while
 // some are being stored is submitted together. API.mu guards it.
 type lane struct {
+	queue   *service.Queue // as of the latest offer, so that a reload keeps the order
 	waiting []offer
 	bytes   int
 	running bool
@@ -96,25 +97,25 @@ func answerSize(batch *service.Batch) int64 {
 func (a *API) enqueue(q *service.Queue, o offer) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	l := a.lanes[q]
+	l := a.lanes[q.Name]
 	if l == nil {
 		l = new(lane)
-		a.lanes[q] = l
+		a.lanes[q.Name] = l
 	}
 	if l.bytes+o.held > maxLaneBytes {
 		return queue.ErrUnavailable.Withf("jobs are arriving faster than the queue can store them")
 	}
-	l.waiting, l.bytes = append(l.waiting, o), l.bytes+o.held
+	l.queue, l.waiting, l.bytes = q, append(l.waiting, o), l.bytes+o.held
 	if !l.running {
 		l.running = true
-		a.tasks.Go(func() { a.runLane(q, l) })
+		a.tasks.Go(func() { a.runLane(l) })
 	}
 	return nil
 }
 
-func (a *API) runLane(q *service.Queue, l *lane) {
+func (a *API) runLane(l *lane) {
 	for {
-		offers, subs := a.nextRound(l)
+		q, offers, subs := a.nextRound(l)
 		if len(offers) == 0 {
 			return
 		}
@@ -127,7 +128,7 @@ func (a *API) runLane(q *service.Queue, l *lane) {
 }
 
 // nextRound takes offers from the front of the lane. If there are none, the lane has stopped.
-func (a *API) nextRound(l *lane) (offers []offer, subs []queue.Submission) {
+func (a *API) nextRound(l *lane) (q *service.Queue, offers []offer, subs []queue.Submission) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	for ; len(l.waiting) > 0 && len(subs) < perRound; l.waiting = l.waiting[1:] {
@@ -136,5 +137,5 @@ func (a *API) nextRound(l *lane) (offers []offer, subs []queue.Submission) {
 		l.waiting[0], l.bytes = offer{}, l.bytes-o.held
 	}
 	l.running = len(offers) > 0
-	return offers, subs
+	return l.queue, offers, subs
 }

@@ -10,11 +10,8 @@ import (
 
 // Pull answers a pull request with jobs that come to about maxBytes at most.
 func (s *Service) Pull(ctx context.Context, q *Queue, data []byte, maxBytes int64) ([]queue.Job, error) {
-	if q.Deferring {
-		return nil, errDeferring
-	}
-	if q.Delivered {
-		return nil, queue.ErrInvalid.Withf("queue %s cannot be pulled from: it has a deliver section, so Sluice sends its jobs out itself", q.Name)
+	if err := q.refusePulls(); err != nil {
+		return nil, err
 	}
 	var request wire.PullRequest
 	if err := wire.ParseRequest(data, &request); err != nil {
@@ -33,7 +30,28 @@ func (s *Service) Pull(ctx context.Context, q *Queue, data []byte, maxBytes int6
 	if err != nil && s.draining.Err() != nil {
 		return nil, nil // its wait is cut short, no more
 	}
-	return jobs, err
+	// A reload during the wait may have closed the queue to consumers.
+	now, refusal := s.Queue(q.Name)
+	if refusal == nil {
+		refusal = now.refusePulls()
+	}
+	if refusal == nil {
+		return jobs, err
+	}
+	if len(jobs) > 0 {
+		q.GiveBack(ctx, Leases(jobs))
+	}
+	return nil, refusal
+}
+
+func (q *Queue) refusePulls() error {
+	switch {
+	case q.Deferring:
+		return errDeferring
+	case q.Delivered:
+		return queue.ErrInvalid.Withf("queue %s cannot be pulled from: it has a deliver section, so Sluice sends its jobs out itself", q.Name)
+	}
+	return nil
 }
 
 // GiveBack releases pulled jobs that did not reach their consumer. Should that

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync/atomic"
 
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/cluster"
@@ -15,7 +16,8 @@ import (
 
 var errStopping = queue.ErrUnavailable.Withf("this Sluice is shutting down")
 
-// A Queue is a queue, wherever its owner is, with its configuration.
+// A Queue is a queue, wherever its owner is, with its configuration. It is
+// replaced, never changed, so look it up for each request.
 type Queue struct {
 	*cluster.Queue
 	Name   string
@@ -36,21 +38,26 @@ type Service struct {
 	// Node knows the other nodes. Likewise.
 	Node *cluster.Node
 
-	queues   map[string]*Queue
-	names    []string
+	queues   atomic.Pointer[map[string]*Queue]
 	draining context.Context
 	drain    context.CancelFunc
 }
 
 // New returns a service of the given queues, which stay the caller's to close.
 func New(queues []*Queue) *Service {
-	s := &Service{queues: make(map[string]*Queue, len(queues))}
-	for _, q := range queues {
-		s.queues[q.Name] = q
-	}
-	s.names = slices.Sorted(maps.Keys(s.queues))
+	s := new(Service)
+	s.SetQueues(queues)
 	s.draining, s.drain = context.WithCancel(context.Background())
 	return s
+}
+
+// SetQueues replaces all the queues at once. Requests under way keep theirs.
+func (s *Service) SetQueues(queues []*Queue) {
+	byName := make(map[string]*Queue, len(queues))
+	for _, q := range queues {
+		byName[q.Name] = q
+	}
+	s.queues.Store(&byName)
 }
 
 // Drain makes the node unready, and has the requests that are only waiting answered now.
@@ -68,7 +75,7 @@ func (s *Service) untilDrained(ctx context.Context) (context.Context, context.Ca
 
 // Queue returns the named queue, or a [queue.ErrUnknownQueue].
 func (s *Service) Queue(name string) (*Queue, error) {
-	if q := s.queues[name]; q != nil {
+	if q := (*s.queues.Load())[name]; q != nil {
 		return q, nil
 	}
 	return nil, queue.ErrUnknownQueue.Withf("the configuration has no queue named %.70q", name)
@@ -76,11 +83,7 @@ func (s *Service) Queue(name string) (*Queue, error) {
 
 // Queues returns every queue, by name.
 func (s *Service) Queues() []*Queue {
-	queues := make([]*Queue, len(s.names))
-	for i, name := range s.names {
-		queues[i] = s.queues[name]
-	}
-	return queues
+	return slices.SortedFunc(maps.Values(*s.queues.Load()), func(a, b *Queue) int { return strings.Compare(a.Name, b.Name) })
 }
 
 // Ready returns nil if every queue can accept a job, room permitting, and

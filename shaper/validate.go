@@ -1,0 +1,41 @@
+package shaper
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/sluice/sluice/shaper/internal/config"
+)
+
+// Contents names what a configuration file defines, in order.
+type Contents struct {
+	Queues []string `json:"queues"`
+	Limits []string `json:"limits"`
+	Routes []string `json:"routes"`
+}
+
+// Validate reads a configuration file. Its error has a line for each problem,
+// with the file, the line and the field.
+func Validate(path string) (Contents, error) {
+	file, err := config.Load(path)
+	if err != nil {
+		return Contents{}, err
+	}
+	contents := Contents{Queues: slices.Sorted(maps.Keys(file.Queues)), Limits: slices.Sorted(maps.Keys(file.Limits))}
+	for _, r := range file.Gateway.Routes {
+		contents.Routes = append(contents.Routes, r.Name())
+	}
+	return contents, nil
+}
+
+// load reads the configuration, and refuses what these settings cannot run.
+func (s *Settings) load() (*config.File, error) {
+	file, err := config.Load(s.Config)
+	if err == nil && s.NATSURL == "" {
+		err = checkBodies(file.Queues, embeddedMaxPayload)
+	}
+	if err == nil {
+		err = file.CheckLoops(s.Namespace)
+	}
+	return file, err
+}
