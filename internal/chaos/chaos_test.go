@@ -149,13 +149,13 @@ func (r *run) awaitWhole() {
 	r.await(r.natsWhole, r.redisWhole)
 }
 
-// flowing objects until every queue has let a job go on a request sent from now on.
+// flowing objects until every queue has let a job go from now on, and stored its end.
 func (r *run) flowing() func() error {
 	since := r.now()
 	return func() (err error) {
 		for _, l := range r.loads {
 			l.locked(func() {
-				if l.lastPull < since {
+				if l.lastFlow < since {
 					err = fmt.Errorf("%s releases nothing", l.name)
 				}
 			})

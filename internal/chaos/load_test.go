@@ -31,7 +31,7 @@ type load struct {
 	byBody    map[string]*history.Job
 	held      []*history.Job  // accepted and not cancelled yet, if nobody pulls
 	releases  []time.Duration // when pulls returned jobs
-	lastPull  time.Duration   // when the newest of those, or of the cancellations, was sent
+	lastFlow  time.Duration   // when the newest pull that has been settled, or cancellation, was sent
 	unsettled int             // requests to end a job that are under way
 }
 
@@ -58,7 +58,7 @@ func (l *load) produce(ctx, offering context.Context, door int, random *rand.Ran
 		for i := range jobs {
 			n++
 			j := &history.Job{
-				Name: fmt.Sprintf("%s-%d-%d", l.name, door, n), Key: fmt.Sprint("k", random.IntN(l.keys)),
+				Name: fmt.Sprintf("%s-%d-%d", l.name, door, n), Key: fmt.Sprint("k", min(random.IntN(l.keys), random.IntN(l.keys))), // the first are the busiest
 				Cost: 1 + random.IntN(max(1, int(l.costPace.Burst))), Accepted: history.Span{Sent: l.r.now()},
 			}
 			sub := queue.Submission{Key: j.Key, Cost: int64(j.Cost), IdempotencyKey: j.Name, Payload: queue.Payload{Body: []byte(j.Name + padding)}}
@@ -115,7 +115,7 @@ func (l *load) consume(ctx context.Context, door int, random *rand.Rand) {
 		var endings []*history.Ending
 		l.mu.Lock()
 		if l.seen.Pulls++; err == nil && len(answer.Jobs) > 0 {
-			l.releases, l.lastPull = append(l.releases, span.Answered), max(l.lastPull, span.Sent)
+			l.releases = append(l.releases, span.Answered)
 		}
 		for _, got := range answer.Jobs {
 			body := string(got.Job().Body)
@@ -138,7 +138,11 @@ func (l *load) consume(ctx context.Context, door int, random *rand.Rand) {
 		l.unsettled++
 		l.mu.Unlock()
 		l.settle(ctx, door+random.IntN(2), settlements, endings)
-		l.locked(func() { l.unsettled-- })
+		l.locked(func() {
+			if l.unsettled--; len(answer.Jobs) > 0 {
+				l.lastFlow = max(l.lastFlow, span.Sent)
+			}
+		})
 	}
 }
 
@@ -187,7 +191,7 @@ func (l *load) cancel(ctx context.Context, random *rand.Rand) {
 				break
 			}
 		}
-		l.locked(func() { j.Cancel, l.lastPull, l.unsettled = ending, ending.Sent, l.unsettled-1 })
+		l.locked(func() { j.Cancel, l.lastFlow, l.unsettled = ending, max(l.lastFlow, ending.Sent), l.unsettled-1 })
 	}
 }
 
