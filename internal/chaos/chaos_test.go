@@ -59,7 +59,11 @@ func TestChaos(t *testing.T) {
 	kinds := r.kinds()
 	r.await(r.nodesWhole, r.natsWhole, r.redisWhole)
 	stopOffering, stop := r.startLoad()
-	defer stop()
+	drained := false
+	defer func() {
+		stop()
+		r.report(drained)
+	}()
 	r.awaitWhole()
 
 	// Each round has every kind once.
@@ -77,8 +81,7 @@ func TestChaos(t *testing.T) {
 	}
 	r.checks.turn(true)
 	r.await(stopOffering, r.drained)
-	stop()
-	r.report()
+	drained = true
 }
 
 func (r *run) kinds() (kinds []fault) {

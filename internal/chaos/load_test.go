@@ -187,7 +187,7 @@ func (l *load) cancel(ctx context.Context, random *rand.Rand) {
 			node := l.r.nodes[(first+try)%3]
 			err := request(ctx, timeout, http.MethodDelete, node.addr+"/v1/queues/"+l.name+"/jobs/"+j.ID, nil, nil)
 			if refused, ok := errors.AsType[refusal](err); err == nil || ok && refused.Status != http.StatusServiceUnavailable {
-				ending.Answered, ending.Confirmed = l.r.now(), err == nil || try > 0 && refused.Code == queue.ErrJobEnded.Code
+				ending.Answered, ending.Confirmed = l.r.now(), err == nil
 				break
 			}
 		}

@@ -15,7 +15,8 @@ import (
 )
 
 // report judges the history, and prints it in figures. The clients have stopped.
-func (r *run) report() {
+// Unless the queues were drained, a job that has not ended need not be lost.
+func (r *run) report(drained bool) {
 	kill(r.processes...)
 	var text strings.Builder
 	w := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
@@ -60,6 +61,7 @@ func (r *run) report() {
 		}
 	}
 	r.must(w.Flush())
+	breaches = slices.DeleteFunc(breaches, func(b history.Breach) bool { return !drained && b.Promise == history.Lost })
 	r.t.Logf("%s\n%d breaches", &text, len(breaches))
 
 	shown := make(map[history.Promise]int)

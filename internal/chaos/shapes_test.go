@@ -36,8 +36,13 @@ var shapes = []shape{
 	},
 	// Debts that take longer to drain than any outage lasts: an owner that forgot one would let out a flood.
 	{
-		name: "deep", pace: history.Pace{Rate: 15, Burst: 400}, keyPace: history.Pace{Rate: 6, Burst: 150}, capacity: 40, keys: 3,
-		batch: 20, every: 700 * time.Millisecond, pull: 50, think: 500 * time.Millisecond,
+		name: "deep", pace: history.Pace{Rate: 10, Burst: 150}, capacity: 40, keys: 3,
+		batch: 20, every: time.Second, pull: 50, think: 700 * time.Millisecond,
+	},
+	// The same for keys, in a queue of its own so that neither pace covers for the other.
+	{
+		name: "keyed", keyPace: history.Pace{Rate: 4, Burst: 60}, capacity: 30, keys: 2,
+		batch: 20, every: time.Second, pull: 50, think: 700 * time.Millisecond,
 	},
 	{
 		name: "costly", costPace: history.Pace{Rate: 50, Burst: 9}, capacity: 20, keys: 3,
