@@ -1,4 +1,4 @@
-.PHONY: build cluster run test
+.PHONY: build chaos cluster run test
 
 build:
 	go build -o bin/sluice ./cmd/sluice
@@ -17,3 +17,10 @@ cluster:
 	go build -o bin/ ./cmd/sluice ./deploy/local github.com/nats-io/nats-server/v2
 	deploy/secrets.sh
 	bin/local -port $(PORT)
+
+# Breaks a cluster of real processes under load. SEED=0 picks a seed.
+chaos: FAULTS ?= 100
+chaos: JOBS ?= 200000
+chaos: SEED ?= 0
+chaos:
+	go test ./internal/chaos -v -count=1 -timeout 0 -faults $(FAULTS) -jobs $(JOBS) -seed $(SEED) -only '$(ONLY)'
