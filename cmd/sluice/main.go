@@ -26,6 +26,7 @@ func newRoot() *cobra.Command {
 		SilenceUsage:  true,
 	}
 	root.AddCommand(newServe(), newValidate(), newSimulate(), newTune())
+	addCommands(root)
 	return root
 }
 
