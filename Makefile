@@ -1,4 +1,4 @@
-.PHONY: build chaos cluster run test
+.PHONY: build chaos cluster dist run test
 
 build:
 	go build -o bin/sluice ./cmd/sluice
@@ -24,3 +24,9 @@ chaos: JOBS ?= 200000
 chaos: SEED ?= 0
 chaos:
 	go test ./internal/chaos -v -count=1 -timeout 0 -faults $(FAULTS) -jobs $(JOBS) -seed $(SEED) -only '$(ONLY)'
+
+# Release archives and their checksums, in dist/.
+dist: VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+dist: PLATFORMS ?= $(shell go env GOHOSTOS)/$(shell go env GOHOSTARCH)
+dist:
+	.ci/dist $(VERSION) $(PLATFORMS)
