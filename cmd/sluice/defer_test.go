@@ -199,3 +199,29 @@ func TestTheBoundsOfDeferring(t *testing.T) {
 	n.Do("DELETE /v1/queues/q/jobs/"+d.ID, "").Want(http.StatusOK)
 	via(t, n.GatewayURL, "GET "+d.StatusURL, "").WantProblem(http.StatusGone, "request_gone", "cancelled")
 }
+
+func TestADeferredRequestGoesToNoOtherConsumer(t *testing.T) {
+	t.Parallel()
+	for name, use := range map[string]string{"pull": "burst: 1", "push": `deliver: {http: {url: "UPSTREAM"}}`, "relay": toOut} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			var reached atomic.Int32
+			n, upstream := startGateway(t, deferAll, func(http.ResponseWriter, *http.Request) { reached.Add(1) })
+			n.Do("POST /v1/queues/q/pause", "{}").Want(http.StatusOK)
+			d := deferVia(t, n, "POST /", "x", "Authorization: Bearer s")
+			n.Stop()
+			n.Configure("queues: {q: {rate: 1000/s, " + strings.ReplaceAll(use, "UPSTREAM", upstream.URL) + "}}")
+			n.Start()
+			n.Do("POST /v1/queues/q/resume", "{}").Want(http.StatusOK)
+			if name == "pull" {
+				if got := n.Do("POST /v1/queues/q/pull", "{}").Want(http.StatusOK); len(sluicetest.Decode[wire.PullResponse](got).Jobs) != 0 {
+					t.Errorf("pulled %s", got.Body)
+				}
+			}
+			n.Await("a dead job", func() bool { return status(n).Counts.Dead == 1 })
+			if why := show(n, d.ID).LastError; !strings.Contains(why, "no route defers") || reached.Load() != 0 {
+				t.Errorf("it died of %q after %d requests", why, reached.Load())
+			}
+		})
+	}
+}

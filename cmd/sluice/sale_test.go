@@ -15,20 +15,19 @@ import (
 	"github.com/sluice/sluice/internal/sluicetest"
 )
 
-// saleConfig has one limit for live orders and replayed ones.
+// saleConfig has one limit for live orders and replayed ones. Its max_in_flight
+// bounds how many can arrive together when the shop itself has stalled.
 const saleConfig = `
 limits: {shop: {rate: RATE/s, burst: 5}}
-queues: {q: {rate: RATE/s, budgets: [{limit: shop}]}}
+queues: {q: {rate: RATE/s, max_in_flight: 16, budgets: [{limit: shop}]}}
 routes: [{match: {method: POST, path: /orders}, upstream: UPSTREAM, limits: [{limit: shop}], on_limit: defer, queue: q}]`
 
-// A shop works off 200 orders a second, and fails any that finds it a whole
-// second behind. That backlog is what lets the test stall on a loaded machine.
+// A shop fails any order that is the 201st within a second.
 type shop struct {
-	mu        sync.Mutex
-	busyUntil time.Time
-	arrivals  []time.Time
-	orders    []string
-	failed    int
+	mu       sync.Mutex
+	arrivals []time.Time
+	orders   []string
+	failed   int
 }
 
 func (s *shop) serve(w http.ResponseWriter, r *http.Request) {
@@ -37,12 +36,11 @@ func (s *shop) serve(w http.ResponseWriter, r *http.Request) {
 	defer s.mu.Unlock()
 	now := time.Now()
 	s.arrivals, s.orders = append(s.arrivals, now), append(s.orders, string(order))
-	if s.busyUntil.Sub(now) > time.Second {
+	if n := len(s.arrivals); n > 200 && now.Sub(s.arrivals[n-201]) < time.Second {
 		s.failed++
 		w.WriteHeader(http.StatusInternalServerError)
 		return
 	}
-	s.busyUntil = now.Add(max(0, s.busyUntil.Sub(now)) + time.Second/200)
 	w.WriteHeader(http.StatusCreated)
 	fmt.Fprintf(w, "receipt %s", order)
 }
@@ -77,7 +75,7 @@ func TestFlashSale(t *testing.T) {
 	t.Parallel()
 	const orders, within = 5000, 2 * time.Second
 	var s shop
-	n, upstream := startGateway(t, strings.ReplaceAll(saleConfig, "RATE", "185"), s.serve)
+	n, upstream := startGateway(t, strings.ReplaceAll(saleConfig, "RATE", "160"), s.serve)
 	client := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 256}, Timeout: sluicetest.Patience}
 	defer client.CloseIdleConnections()
 

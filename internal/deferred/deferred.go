@@ -24,6 +24,10 @@ import (
 // ContentType is that of a job which is a deferred request.
 const ContentType = "application/vnd.sluice.deferred-request"
 
+// ErrStranded is why a deferred request is made dead when its queue has been
+// given to other consumers, who must not see its credentials.
+var ErrStranded = errors.New("the job is a deferred request, and no route defers to its queue: replay it once one does")
+
 const (
 	version      = 1
 	requestMark  = "\x00sluice request\x00"

@@ -11,6 +11,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/sluice/sluice/internal/deferred"
 	"github.com/sluice/sluice/queue"
 )
 
@@ -163,7 +164,11 @@ func (r *relaying) room(ctx context.Context) (int, error) {
 func (r *relaying) publish(job *queue.Job) {
 	msg := &nats.Msg{Subject: r.Subject, Data: job.Body, Header: sourceHeaders(job)}
 	describe(job, msg.Header.Set)
-	future, err := r.js.PublishMsgAsync(msg, jetstream.WithMsgID(job.ID), jetstream.WithRetryAttempts(0))
+	var future jetstream.PubAckFuture
+	err := deferred.ErrStranded
+	if job.ContentType != deferred.ContentType {
+		future, err = r.js.PublishMsgAsync(msg, jetstream.WithMsgID(job.ID), jetstream.WithRetryAttempts(0))
+	}
 	r.publishing.Add(1)
 	r.courier.running.Go(func() {
 		r.courier.carry(job, func(ctx context.Context) queue.Settlement {
@@ -189,11 +194,12 @@ func (r *relaying) published(ack *jetstream.PubAck) queue.Settlement {
 	return queue.Settlement{Outcome: queue.OutcomeDone, Downstream: queue.DownstreamUp}
 }
 
-// refused blames the job only for its size.
+// refused blames the job only for its size or its kind.
 func (r *relaying) refused(err error) queue.Settlement {
 	err = fmt.Errorf("publishing to %s: %w", r.Subject, err)
 	api, _ := errors.AsType[*jetstream.APIError](err)
-	if errors.Is(err, nats.ErrMaxPayload) || api != nil && (api.ErrorCode == codeMessageTooLarge || api.ErrorCode == codeHeadersTooLarge) {
+	tooLarge := errors.Is(err, nats.ErrMaxPayload) || api != nil && (api.ErrorCode == codeMessageTooLarge || api.ErrorCode == codeHeadersTooLarge)
+	if tooLarge || errors.Is(err, deferred.ErrStranded) {
 		return queue.Settlement{Outcome: queue.OutcomeFail, Error: err.Error()}
 	}
 	r.mu.Lock()
