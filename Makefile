@@ -1,4 +1,4 @@
-.PHONY: build chaos cluster dist run test
+.PHONY: build chaos cluster dist run test test-deploy
 
 build:
 	go build -o bin/sluice ./cmd/sluice
@@ -30,3 +30,7 @@ dist: VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || ech
 dist: PLATFORMS ?= $(shell go env GOHOSTOS)/$(shell go env GOHOSTARCH)
 dist:
 	.ci/dist $(VERSION) $(PLATFORMS)
+
+# Checks the files in deploy/ with their own tools' parsers.
+test-deploy:
+	cd deploy/check && go test -count=1 ./...
