@@ -8,6 +8,7 @@ import (
 
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/shaper/internal/access"
+	"github.com/sluice/sluice/shaper/internal/console"
 	"github.com/sluice/sluice/shaper/internal/service"
 )
 
@@ -50,9 +51,10 @@ func routes(metrics http.Handler) []route {
 	}
 }
 
-// New returns the handler of every route.
+// New returns the handler of every route, and of the console.
 func New(svc *service.Service, gate *access.Gate, metrics http.Handler) http.Handler {
 	mux := http.NewServeMux()
+	console.Register(mux)
 	allowed := make(map[string][]string)
 	for _, rt := range routes(metrics) {
 		mux.Handle(rt.method+" "+rt.path, rt.handler(svc, gate))
