@@ -44,7 +44,7 @@ func (p *proxy) copy(to, from net.Conn) {
 	for buffer := make([]byte, 64<<10); ; {
 		n, err := from.Read(buffer)
 		p.flow.RLock()
-		p.flow.RUnlock() //nolint:staticcheck,gocritic // taking it is the wait
+		p.flow.RUnlock() //nolint:staticcheck // taking it is the wait
 		if _, failed := to.Write(buffer[:n]); err != nil || failed != nil {
 			return
 		}
