@@ -82,13 +82,13 @@ func closest(peaks []history.Peak) history.Peak {
 	})
 }
 
-// longestGap returns the longest time, overlapping a fault, between two releases of one queue.
+// longestGap returns the longest time between two releases of one queue that ended during a fault.
 func (r *run) longestGap(during history.Span) (longest history.Span) {
 	for _, l := range r.loads {
 		slices.Sort(l.releases)
 		for i := 1; i < len(l.releases); i++ {
 			gap := history.Span{Sent: l.releases[i-1], Answered: l.releases[i]}
-			if gap.Answered > during.Sent && gap.Sent < during.Answered && length(gap) > length(longest) {
+			if gap.Answered > during.Sent && gap.Answered <= during.Answered && length(gap) > length(longest) {
 				longest = gap
 			}
 		}
