@@ -4,12 +4,10 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
-	"strconv"
 	"testing"
 	"time"
 
 	"github.com/sluice/sluice/internal/sluicetest"
-	"github.com/sluice/sluice/internal/wire"
 )
 
 const (
@@ -21,15 +19,15 @@ const (
 	cleanFor = 3 * time.Second
 )
 
-var backlogKeys = flag.Int("keys", 100_000, "the keys of BenchmarkBacklog, each with ten jobs")
+var backlogJobs = flag.Int("backlog", 1_000_000, "the jobs of a large backlog")
 
 // BenchmarkBacklog fills a queue, holds it, kills the node, restarts it twice and
 // drains it. Keys leave in turn, so if they arrived in turn the drain reads the
 // log once, and if they arrived shuffled it reads much of it in every round.
 func BenchmarkBacklog(b *testing.B) {
-	keys := make([]int32, *backlogKeys*jobsPerKey) // of each job
+	keys := make([]int32, *backlogJobs) // of each job
 	for i := range keys {
-		keys[i] = int32(i % *backlogKeys)
+		keys[i] = int32(i % (len(keys) / jobsPerKey))
 	}
 	b.Run("in-turn", func(b *testing.B) { backlog(b, keys) })
 	rand.New(rand.NewPCG(1, 1)).Shuffle(len(keys), func(i, j int) { keys[i], keys[j] = keys[j], keys[i] })
@@ -44,12 +42,12 @@ func backlog(b *testing.B, keys []int32) {
 
 	watchMemory(b, node, "fill", func() {
 		began := now()
-		fill(b, client, jobs, func(number int) string { return "tenant-" + strconv.Itoa(int(keys[number])) })
+		fill(b, client, jobs, func(number int) string { return tenant(int(keys[number])) })
 		b.ReportMetric(float64(jobs)/(now()-began).Seconds(), "fill-jobs/s")
 	})
 	resetPeak(b, node)
 	watchMemory(b, node, "hold", hold)
-	reportDisk(b, node, "full")
+	b.ReportMetric(diskMB(b, node), "full-disk-MB")
 
 	node.Kill()
 	restart(b, node, "killed", jobs)
@@ -63,15 +61,15 @@ func backlog(b *testing.B, keys []int32) {
 	watchMemory(b, node, "drain", func() {
 		var err error
 		began := now()
-		starts, err = consume(b.Context(), client, jobs, wire.MaxBatch)
+		starts, err = consume(b.Context(), client, jobs, drainConcurrency)
 		must(b, err)
 		b.ReportMetric(float64(jobs)/(starts[jobs-1].at-began).Seconds(), "drain-jobs/s")
 	})
 	requireDone(b, node, jobs)
 	time.Sleep(starts[jobs-1].at + keepFor + cleanFor - now())
-	reportDisk(b, node, "drained")
+	b.ReportMetric(diskMB(b, node), "drained-disk-MB")
 
-	latest := make([]uint64, *backlogKeys)
+	latest := make([]uint64, jobs/jobsPerKey)
 	for _, s := range starts {
 		key := keys[s.number]
 		if s.seq < latest[key] {

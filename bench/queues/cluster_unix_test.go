@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"net/http"
 	"os"
-	"path/filepath"
-	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -59,6 +57,17 @@ func BenchmarkHandOver(b *testing.B) {
 	}
 }
 
+// BenchmarkReplicas compares a node on three NATS servers that sync every write with one on its own.
+func BenchmarkReplicas(b *testing.B) {
+	binary := buildServer(b)
+	for name, l := range map[string]load{"single": singly(), "batches": inBatches()} {
+		b.Run(name, func(b *testing.B) {
+			three := sluice{b, overNATS(b, serve(b, unpaced, "SLUICE_NATS_URL="+startServers(b, binary).url))}
+			race(b, l, []contender{{"three", three}}, contender{"one", sluice{b, overNATS(b, serve(b, unpaced))}})
+		})
+	}
+}
+
 func statusOf(node *sluicetest.Node) queue.Status {
 	return sluicetest.Decode[queue.Status](node.Do("GET /v1/queues/"+queueName, "").Want(http.StatusOK))
 }
@@ -85,12 +94,8 @@ func longestWait(b *testing.B, node *sluicetest.Node, done func() bool) (longest
 func BenchmarkIdleCluster(b *testing.B) {
 	const span = 15 * time.Second
 	b.ReportMetric(0, "ns/op")
-	config := []string{"queues:"}
-	for i := range 200 {
-		config = append(config, fmt.Sprintf("  q%d: {rate: 10/s}", i))
-	}
 	began := time.Now()
-	nodes := sluicetest.StartCluster(b, natstest.StartCluster(b).URL(), 3, strings.Join(config, "\n"))
+	nodes := sluicetest.StartCluster(b, natstest.StartCluster(b).URL(), 3, idleQueues())
 	reportMS(b, time.Since(began), "start")
 	used := func() (sluice, nats float64) {
 		for _, node := range nodes {
@@ -104,22 +109,4 @@ func BenchmarkIdleCluster(b *testing.B) {
 	sluice, nats := used()
 	b.ReportMetric(100*(sluice-sluiceBefore)/span.Seconds(), "nodes-%core")
 	b.ReportMetric(100*(nats-natsBefore)/span.Seconds(), "nats-%core")
-}
-
-// runTime returns how long a process's threads have run. To ask /metrics would cost more than is being measured.
-func runTime(b *testing.B, pid int) (total time.Duration) {
-	b.Helper()
-	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/schedstat", pid)) // the pattern is well formed
-	if len(threads) == 0 {
-		b.Skip("processor time is read from Linux's /proc")
-	}
-	for _, path := range threads {
-		text, err := os.ReadFile(path)
-		must(b, err)
-		var nanoseconds int64
-		_, err = fmt.Sscan(string(text), &nanoseconds)
-		must(b, err)
-		total += time.Duration(nanoseconds)
-	}
-	return total
 }

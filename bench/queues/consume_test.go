@@ -15,6 +15,9 @@ import (
 	"github.com/sluice/sluice/workers"
 )
 
+// drainConcurrency is for a consumer that takes jobs as fast as they come.
+const drainConcurrency = 1000
+
 var epoch = time.Now()
 
 // now reads the monotonic clock.

@@ -73,8 +73,8 @@ func resetPeak(b *testing.B, node *sluicetest.Node) {
 	must(b, os.WriteFile(fmt.Sprintf("/proc/%d/clear_refs", node.PID()), []byte("5"), 0))
 }
 
-// reportDisk reports the size of the files in the node's data directory.
-func reportDisk(b *testing.B, node *sluicetest.Node, phase string) {
+// diskMB returns the size of the files in the node's data directory.
+func diskMB(b *testing.B, node *sluicetest.Node) float64 {
 	b.Helper()
 	var size int64
 	must(b, filepath.Walk(node.DataDir, func(_ string, info fs.FileInfo, err error) error {
@@ -86,5 +86,23 @@ func reportDisk(b *testing.B, node *sluicetest.Node, phase string) {
 		}
 		return err
 	}))
-	b.ReportMetric(float64(size)/megabyte, phase+"-disk-MB")
+	return float64(size) / megabyte
+}
+
+// runTime returns how long a process's threads have run. To ask /metrics would cost more than is being measured.
+func runTime(b *testing.B, pid int) (total time.Duration) {
+	b.Helper()
+	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/schedstat", pid)) // the pattern is well formed
+	if len(threads) == 0 {
+		b.Skip("processor time is read from Linux's /proc")
+	}
+	for _, path := range threads {
+		text, err := os.ReadFile(path)
+		must(b, err)
+		var nanoseconds int64
+		_, err = fmt.Sscan(string(text), &nanoseconds)
+		must(b, err)
+		total += time.Duration(nanoseconds)
+	}
+	return total
 }

@@ -23,7 +23,7 @@ func BenchmarkPush(b *testing.B) {
 }
 
 func pushAt(b *testing.B, rate int, takes time.Duration) {
-	jobs := int(float64(rate)*span.Seconds()) + 1
+	jobs := jobsAt(rate)
 	var mu sync.Mutex
 	starts, began, all := make([]start, 0, jobs), time.Now(), make(chan struct{})
 	receiver := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
@@ -38,7 +38,7 @@ func pushAt(b *testing.B, rate int, takes time.Duration) {
 	defer receiver.Close()
 	node := serve(b, fmt.Sprintf("rate: %d/s, capacity: %d, deliver: {http: {url: %q, secrets: [whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw]}}", rate, jobs, receiver.URL))
 	node.Do("POST /v1/queues/"+queueName+"/pause", "{}").Want(http.StatusOK)
-	fill(b, overHTTP(b, node), jobs, func(int) string { return "" })
+	fill(b, overHTTP(b, node), jobs, noKey)
 	node.Do("POST /v1/queues/"+queueName+"/resume", "{}").Want(http.StatusOK)
 	select {
 	case <-all:

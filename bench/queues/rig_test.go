@@ -10,14 +10,10 @@ import (
 	"regexp"
 	"strconv"
 	"testing"
-	"time"
 
 	"github.com/nats-io/nats.go"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/sluice/sluice/internal/sluicetest"
-	"github.com/sluice/sluice/internal/wire"
-	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/workers"
 )
 
@@ -25,7 +21,6 @@ const (
 	queueName   = "bench"
 	bodyBytes   = 256
 	numberBytes = 10
-	producers   = 4
 )
 
 // TestMain moves to the repository's root, so that the binary is built with the
@@ -81,29 +76,6 @@ func numberOf(body []byte) int {
 	return number
 }
 
-// fill submits the jobs numbered from 0 in full batches, and fails unless all are accepted.
-func fill(b *testing.B, client *workers.Client, jobs int, keyOf func(number int) string) {
-	b.Helper()
-	group, ctx := errgroup.WithContext(b.Context())
-	group.SetLimit(producers)
-	for first := 0; first < jobs && ctx.Err() == nil; first += wire.MaxBatch {
-		group.Go(func() error {
-			batch := make([]queue.Submission, min(wire.MaxBatch, jobs-first))
-			for i := range batch {
-				batch[i].Body, batch[i].Key = bodyOf(first+i), keyOf(first+i)
-			}
-			admissions, _ := client.SubmitBatch(ctx, queueName, batch) // the error is in the admissions too
-			for i := range admissions {
-				if err := admissions[i].Err; err != nil {
-					return fmt.Errorf("submitting job %d: %w", first+i, err)
-				}
-			}
-			return nil
-		})
-	}
-	must(b, group.Wait())
-}
-
 // sample returns the value of the first series on /metrics that has the name, and the label if one is given.
 func sample(b *testing.B, node *sluicetest.Node, name, label string) float64 {
 	b.Helper()
@@ -119,10 +91,6 @@ func sample(b *testing.B, node *sluicetest.Node, name, label string) float64 {
 	value, err := strconv.ParseFloat(string(found[1]), 64)
 	must(b, err)
 	return value
-}
-
-func reportMS(b *testing.B, d time.Duration, name string) {
-	b.ReportMetric(float64(d)/float64(time.Millisecond), name+"-ms")
 }
 
 func must(b *testing.B, err error) {

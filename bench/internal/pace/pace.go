@@ -67,3 +67,23 @@ func (p Pace) Judge(arrivals []Arrival) Verdict {
 func (p Pace) timeFor(units int64) time.Duration {
 	return time.Duration(float64(units) * float64(time.Second) / p.PerSecond)
 }
+
+// Fullest returns the most instants, given in order, that lie less than width apart.
+func Fullest(at []time.Duration, width time.Duration) (most int) {
+	first := 0
+	for last := range at {
+		for at[last]-at[first] >= width {
+			first++
+		}
+		most = max(most, last-first+1)
+	}
+	return most
+}
+
+// GapErrors returns how far each gap between two instants is from the ideal one.
+func GapErrors(at []time.Duration, ideal time.Duration) (errors []time.Duration) {
+	for i := 1; i < len(at); i++ {
+		errors = append(errors, (at[i] - at[i-1] - ideal).Abs())
+	}
+	return errors
+}

@@ -3,6 +3,7 @@ package pace
 import (
 	"math"
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 )
@@ -75,5 +76,15 @@ func TestSlackMatchesTryingEveryInterval(t *testing.T) {
 		if got := p.Judge(arrivals).Slack.Seconds(); math.Abs(got-want) > 1e-8 {
 			t.Errorf("seed %d: a slack of %v s, want %v s", seed, got, want)
 		}
+	}
+}
+
+func TestFullestAndGapErrors(t *testing.T) {
+	at := []time.Duration{0, 10, 12, 19, 20, 40}
+	if got := Fullest(at, 10); got != 3 {
+		t.Errorf("the fullest interval holds %d, want 3", got)
+	}
+	if got, want := GapErrors(at, 10), []time.Duration{0, 8, 3, 9, 10}; !slices.Equal(got, want) {
+		t.Errorf("the gap errors are %v, want %v", got, want)
 	}
 }

@@ -1,0 +1,85 @@
+package queues
+
+import (
+	"flag"
+	"testing"
+	"time"
+
+	"github.com/sluice/sluice/workers"
+)
+
+// unpaced is a queue whose rate and room hold nothing back.
+const unpaced = "rate: 10000000/s, capacity: 2000000"
+
+var turnJobs = flag.Int("jobs", 30_000, "the jobs of each turn of the throughput benchmarks")
+
+// A contender is a queue with its producers and consumers.
+type contender struct {
+	name string
+	system
+}
+
+type system interface {
+	// fill returns the time until every job is accepted.
+	fill(load) time.Duration
+	// drain returns the time until every job is settled.
+	drain(jobs int) time.Duration
+}
+
+type sluice struct {
+	b      *testing.B
+	client *workers.Client
+}
+
+func (s sluice) fill(l load) time.Duration { return submit(s.b, s.client, l, noKey) }
+
+func (s sluice) drain(jobs int) time.Duration {
+	began := now()
+	_, err := consume(s.b.Context(), s.client, jobs, drainConcurrency)
+	must(s.b, err)
+	return now() - began
+}
+
+// sluices returns a node for each transport.
+func sluices(b *testing.B) []contender {
+	return []contender{
+		{"sluice-nats", sluice{b, overNATS(b, serve(b, unpaced))}},
+		{"sluice-http", sluice{b, overHTTP(b, serve(b, unpaced))}},
+	}
+}
+
+// BenchmarkThroughput fills a queue from 64 callers and then drains it, beside the peers.
+func BenchmarkThroughput(b *testing.B) {
+	b.Run("single", func(b *testing.B) {
+		race(b, singly(), sluices(b), contender{"bullmq", startBullMQ(b)}, contender{"asynq", startAsynq(b)})
+	})
+	b.Run("batches", func(b *testing.B) { race(b, inBatches(), sluices(b), contender{"bullmq", startBullMQ(b)}) })
+}
+
+func singly() load    { return load{jobs: *turnJobs, callers: 64, batch: 1} }
+func inBatches() load { return load{jobs: *turnJobs, callers: 64, batch: envInt("BB", 100)} }
+
+// race reports each contender's speed, and each of ours over the fastest peer's in the same turn.
+func race(b *testing.B, l load, ours []contender, peers ...contender) {
+	f, warmUp := newFigures(b), l
+	warmUp.jobs /= 5
+	for _, c := range append(peers, ours...) {
+		c.fill(warmUp)
+		c.drain(warmUp.jobs)
+	}
+	turn := func(c contender) float64 {
+		in, out := c.fill(l), c.drain(l.jobs)
+		f.add(c.name+" in, jobs/s", perSecond(l.jobs, in))
+		f.add(c.name+" out, jobs/s", perSecond(l.jobs, out))
+		return f.add(c.name+" through, jobs/s", perSecond(l.jobs, in+out))
+	}
+	for range *turns {
+		var best float64
+		for _, c := range peers {
+			best = max(best, turn(c))
+		}
+		for _, c := range ours {
+			f.add(c.name+" ratio", turn(c)/best)
+		}
+	}
+}
