@@ -2,7 +2,6 @@ package workers
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"time"
@@ -48,7 +47,7 @@ type answer interface{ Err() error }
 
 func decode[A answer](t transport, verb, queueName string, data []byte) (A, error) {
 	var out A
-	if json.Unmarshal(data, &out) != nil {
+	if wire.ParseAnswer(data, &out) != nil {
 		return out, notSluice(t.where(verb, queueName), data)
 	}
 	return out, out.Err()

@@ -99,7 +99,7 @@ func (t *httpTransport) submit(ctx context.Context, queueName string, s *queue.S
 		return queue.Job{}, err
 	}
 	var job wire.Job
-	if json.Unmarshal(data, &job) != nil || job.ID == "" {
+	if wire.ParseAnswer(data, &job) != nil || job.ID == "" {
 		return queue.Job{}, notSluice(t.where(wire.VerbSubmit, queueName), data)
 	}
 	return job.Job(), nil

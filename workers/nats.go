@@ -3,7 +3,6 @@ package workers
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
@@ -58,7 +57,7 @@ func (t *natsTransport) submit(ctx context.Context, queueName string, s *queue.S
 		return queue.Job{}, err
 	}
 	var ack wire.PublishAck
-	err = json.Unmarshal(data, &ack)
+	err = wire.ParseAnswer(data, &ack)
 	switch refusal := ack.Error; {
 	case err == nil && refusal != nil && refusal.Code != "":
 		detail := strings.TrimPrefix(strings.TrimPrefix(refusal.Description, refusal.Code), ": ")

@@ -6,7 +6,6 @@ import (
 	"encoding/json"
 	"strconv"
 	"time"
-	"unicode/utf8"
 
 	"github.com/sluice/sluice/algorithms"
 	"github.com/sluice/sluice/internal/units"
@@ -111,10 +110,8 @@ func formatBytes(data []byte) (json.RawMessage, *string) {
 	if data == nil {
 		return nil, nil
 	}
-	for _, b := range data {
-		if b < ' ' || b == '"' || b == '\\' || b >= utf8.RuneSelf {
-			return nil, new(base64.StdEncoding.EncodeToString(data))
-		}
+	if plainPrefix(data) < len(data) {
+		return nil, new(base64.StdEncoding.EncodeToString(data))
 	}
 	return append(append(append(make([]byte, 0, len(data)+2), '"'), data...), '"'), nil
 }

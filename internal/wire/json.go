@@ -24,15 +24,31 @@ const (
 
 // Marshal writes v as one line of JSON, leaving <, > and & as they are.
 func Marshal[T any](v T) ([]byte, error) {
-	var buf bytes.Buffer
-	enc := json.NewEncoder(&buf)
+	if data, ok := writeUsual(&v); ok {
+		return data, nil
+	}
+	return encode(nil, v)
+}
+
+func encode[T any](out []byte, v T) ([]byte, error) {
+	buf := bytes.NewBuffer(out)
+	enc := json.NewEncoder(buf)
 	enc.SetEscapeHTML(false)
 	err := enc.Encode(v)
 	return buf.Bytes(), err
 }
 
+// ParseAnswer reads an answer's JSON into the zero value at v. Members that it does not know are skipped.
+func ParseAnswer[T any](data []byte, v *T) error {
+	if utf8.Valid(data) && readUsual(data, v) {
+		return nil
+	}
+	return json.Unmarshal(data, v)
+}
+
 // ParseRequest reads a request's JSON into v, strictly, and answers with a
 // [queue.ErrInvalid] that names the fault. Empty input leaves v as it is.
+// v may share memory with data.
 func ParseRequest[T any](data []byte, v *T) error {
 	data = bytes.TrimSpace(bytes.TrimPrefix(data, []byte("\uFEFF")))
 	if len(data) == 0 {
@@ -44,6 +60,9 @@ func ParseRequest[T any](data []byte, v *T) error {
 	}
 	if hasLoneSurrogate(data) {
 		return queue.ErrInvalid.Withf(`the JSON has a \u escape that is half of a surrogate pair; send such bytes as body_base64`)
+	}
+	if readUsual(data, v) {
+		return nil
 	}
 	dec := json.NewDecoder(bytes.NewReader(data))
 	dec.DisallowUnknownFields()
