@@ -18,6 +18,10 @@ const (
 	limitStep   = 8 * units.MiB
 )
 
+// gcPercent lets a small heap use that room too. Timers are late while the
+// collector marks, so each collection costs a fast queue a little of its rate.
+const gcPercent = 800
+
 func memoryLimit(inUse int64) int64 {
 	return (inUse+max(garbageRoom, inUse/4))/limitStep*limitStep + limitStep
 }
@@ -46,6 +50,7 @@ func memoryInUse() int64 {
 func boundGarbage() {
 	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
 		followMemory(0)
+		debug.SetGCPercent(gcPercent)
 	}
 }
 
