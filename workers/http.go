@@ -136,7 +136,7 @@ func (t *httpTransport) post(
 		}
 		return nil, unreachable(ctx, t.where(verb, queueName), err)
 	}
-	defer response.Body.Close() //nolint:errcheck // only read from
+	defer response.Body.Close()
 	if response.StatusCode != http.StatusOK && response.StatusCode != http.StatusAccepted && !isDenial(verb, response) {
 		return nil, refusalOf(t.where(verb, queueName), response)
 	}

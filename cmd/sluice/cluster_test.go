@@ -75,7 +75,7 @@ queues: {q: {rate: 10/s}, full: {rate: 1/s, capacity: 50}, guarded: {rate: 1/s, 
 		}
 	})
 
-	t.Run("a repeat passes the door of any node", func(t *testing.T) {
+	t.Run("a repeat passes the door of any node", func(*testing.T) {
 		_, others := nodes.Split("guarded")
 		for range 2 {
 			others[0].Do("POST /v1/queues/guarded/jobs", "x", "Idempotency-Key: once").Want(http.StatusAccepted)

@@ -62,7 +62,7 @@ func TestADeposedOwnerThatWakesUpTakesNothingBack(t *testing.T) {
 	taken := others[0].Metric(takeovers)
 
 	owner.Signal(syscall.SIGCONT)
-	response := must(http.ReadResponse(bufio.NewReader(waiting), nil))(t)
+	response := must(http.ReadResponse(bufio.NewReader(waiting), nil))(t) //nolint:bodyclose // closed on the next line
 	if response.Body.Close(); response.StatusCode != http.StatusTooManyRequests {
 		t.Errorf("a job beyond the capacity got %s", response.Status)
 	}

@@ -188,7 +188,7 @@ func TestARedeliveryMakesNoSecondJob(t *testing.T) {
 	}
 	create()
 	awaitCounts(n, queue.Counts{Queued: 2})
-	if keys := n.Do("GET /v1/queues/q/keys", ""); !strings.Contains(string(keys.Body), `"acme"`) {
+	if keys := n.Do("GET /v1/queues/q/keys", ""); !strings.Contains(keys.Body, `"acme"`) {
 		t.Errorf("the keys are %s", keys.Body)
 	}
 }

@@ -5,7 +5,7 @@ import "testing"
 func TestParseSize(t *testing.T) {
 	for text, want := range map[string]int64{
 		"0": 0, "4096": 4096, "010": 10, "12B": 12,
-		"1kB": 1000, "2MB": 2e6, " 1.5 GB ": 15e8, "1TB": 1e12,
+		"1kB": 1000, "2MB": 2e6, " 1.5 GB ": 15e8, "1TB": 1e12, //nolint:gocritic // the spaces are what is tested
 		"512KiB": 512 << 10, "512kib": 512 << 10, "64Mi": 64 << 20, "1GiB": 1 << 30,
 		"0.1KiB": 102, "1.001kB": 1001, "1024TiB": 1 << 50,
 	} {

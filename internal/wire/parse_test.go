@@ -82,7 +82,7 @@ func TestSubmissionFaults(t *testing.T) {
 func TestSettlementFaults(t *testing.T) {
 	for text, s := range map[string]Settlement{
 		"outcome":       {Outcome: "ack"},
-		"after: ":       {Outcome: "retry", After: "-1s"},
+		"after:":        {Outcome: "retry", After: "-1s"},
 		"result_base64": {Outcome: "done", ResultBase64: new("!")},
 	} {
 		_, err := s.Parse()

@@ -9,6 +9,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"maps"
 	"net/http"
 	"net/url"
 	"slices"
@@ -109,12 +110,10 @@ func (w *Webhook) request(ctx context.Context, job *queue.Job) (*http.Request, e
 	if auth := w.basicAuth(); auth != "" {
 		h.Set("Authorization", auth)
 	}
-	for name, values := range w.Headers {
-		h[name] = values
-	}
+	maps.Copy(h, w.Headers)
 	// Under its canonical name, this header has net/http repeat a request whose
 	// connection broke, at once and outside the pace.
-	h["idempotency-key"] = []string{job.ID} //nolint:staticcheck // see above
+	h["idempotency-key"] = []string{job.ID}
 
 	timestamp := strconv.FormatInt(time.Now().Unix(), 10)
 	h.Set("Webhook-Id", job.ID)

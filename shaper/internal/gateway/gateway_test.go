@@ -79,7 +79,7 @@ routes:
   - {match: {path: /a}, upstream: UPSTREAM, limits: `+limits+`}
   - {match: {path: /}, upstream: UPSTREAM, limits: [{limit: group}]}`, echo(), 0)
 		passed := map[string]int{}
-		for _, path := range strings.Fields(strings.Repeat("/a ", 5) + strings.Repeat("/b ", 10)) {
+		for path := range strings.FieldsSeq(strings.Repeat("/a ", 5) + strings.Repeat("/b ", 10)) {
 			if r.do("GET "+path, "").Status == http.StatusOK {
 				passed[path]++
 			}

@@ -71,11 +71,11 @@ func New(address, token, caFile string) (*Client, error) {
 
 // Path joins segments under /v1. Each stays one segment, whatever is in it.
 func Path(segments ...string) string {
-	path := "/v1"
+	path := []string{"/v1"}
 	for _, segment := range segments {
-		path += "/" + strings.ReplaceAll(url.PathEscape(segment), ".", "%2E")
+		path = append(path, strings.ReplaceAll(url.PathEscape(segment), ".", "%2E"))
 	}
-	return path
+	return strings.Join(path, "/")
 }
 
 // A Request is one call of a route.
