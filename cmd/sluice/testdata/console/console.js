@@ -80,6 +80,13 @@ const steps = {
     }), [[NaN, 10, 20, 20, NaN, 8], [50, 2, 0.5, 4, 1]]);
   },
 
+  async 'a fleeting bottleneck is outvoted, and a lasting one shows at once'() {
+    assert.deepEqual(await page.evaluate(async () => {
+      const {steady} = await import('./console/flow.js');
+      return ['key_rate key_rate rate', 'rate rate paused', 'rate rate paused budget', 'rate consumers'].map(seen => steady(seen.split(' ')));
+    }), ['key_rate', 'paused', 'budget', 'consumers']);
+  },
+
   async 'by keyboard: a pause asks first, and Escape declines'() {
     await card('orders').getByRole('link', {name: 'orders'}).press('Enter');
     await see('z-heavy', region('Keys').getByRole('row').nth(1));

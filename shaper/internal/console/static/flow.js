@@ -2,25 +2,40 @@
 
 import {chart} from './chart.js';
 import {duration, perSecond, unitFor} from './format.js';
-import {latest, levels, rates, record} from './history.js';
+import {latest, levels, rates, recent, record} from './history.js';
 import {reason, waiting} from './reasons.js';
 
 const seriesOf = q => `queue ${q.name}`;
 
+// A busy queue passes through these from one instant to the next.
+const fleeting = new Set(['none', 'rate', 'cost_rate', 'key_rate', 'budget', 'in_flight', 'key_in_flight', 'consumers']);
+
+// steady returns the commonest of the last few bottlenecks, or at once one that is not fleeting.
+export function steady(bottlenecks) {
+  const last = bottlenecks.at(-1), since = bottlenecks.slice(bottlenecks.findLastIndex(b => !fleeting.has(b)) + 1);
+  const times = bottleneck => since.filter(b => b === bottleneck).length;
+  return since.reduceRight((best, b) => times(b) > times(best) ? b : best, last);
+}
+
+// recordQueue adds a status to the history, and steadies its bottleneck.
 export function recordQueue(q) {
   record(seriesOf(q), q.totals ? {
     ...q.totals, run: `${q.owner} ${q.totals.since}`, at: Date.parse(q.totals.at),
     queued: q.counts.queued, parked: q.counts.parked, scheduled: q.counts.scheduled,
-    rate: perSecond(q.rate), costRate: perSecond(q.cost_rate),
+    rate: perSecond(q.rate), costRate: perSecond(q.cost_rate), bottleneck: q.bottleneck,
   } : {});
+  if (q.totals) q.bottleneck = steady(recent(seriesOf(q), 7).map(sample => sample.bottleneck));
 }
 
 // spanOf is long enough to hold some twenty jobs, so that a slow queue's line is not a comb.
 const spanOf = q => Math.max(2, Math.min(300, 20 / (perSecond(q.rate) ?? 10)));
 
+// paceOf waits out a slow queue's first seconds, in which a single job would look like a flood.
+const paceOf = (q, field, span, scale) => rates(seriesOf(q), field, span, scale, Math.min(20, span / 4));
+
 export function flowChart(q) {
   const {scale, suffix} = unitFor(perSecond(q.rate));
-  const of = field => rates(seriesOf(q), field, spanOf(q), scale), refused = of('refused');
+  const of = field => paceOf(q, field, spanOf(q), scale), refused = of('refused');
   return chart(`Inflow and outflow of ${q.name}`, [
     {name: 'In', kind: 'in', points: of('accepted')},
     {name: 'Out', kind: 'out', points: of('released'), filled: true},
@@ -32,7 +47,7 @@ export function flowChart(q) {
 export function costChart(q) {
   const {scale, suffix} = unitFor(perSecond(q.cost_rate));
   return chart(`Cost leaving ${q.name}`, [
-    {name: 'Cost out', kind: 'out', points: rates(seriesOf(q), 'released_cost', Math.max(5, spanOf(q)), scale), filled: true},
+    {name: 'Cost out', kind: 'out', points: paceOf(q, 'released_cost', Math.max(5, spanOf(q)), scale), filled: true},
     {name: 'Set cost rate', kind: 'set', points: levels(seriesOf(q), 'costRate', scale)},
   ], suffix);
 }

@@ -25,7 +25,8 @@ export const forget = () => series.clear();
 export const levels = (name, field, scale = 1) => (series.get(name) ?? []).map(s => [s.seen, s[field] * scale]);
 
 // rates returns a total's rise per second, each over the last `span` seconds of one run.
-export function rates(name, field, span, scale = 1) {
+// A run gives none for its first `least` seconds.
+export function rates(name, field, span, scale = 1, least = 0) {
   const runs = new Map();
   return (series.get(name) ?? []).map(sample => {
     if (!sample.run) runs.clear();
@@ -34,8 +35,10 @@ export function rates(name, field, span, scale = 1) {
     runs.set(sample.run, run);
     run.push(sample);
     while (run.length > 2 && sample.at - run[1].at >= span * 1000) run.shift();
-    return [sample.seen, (sample[field] - run[0][field]) / (sample.at - run[0].at) * 1000 * scale];
+    const seconds = (sample.at - run[0].at) / 1000;
+    return [sample.seen, seconds < least ? NaN : (sample[field] - run[0][field]) / seconds * scale];
   });
 }
 
+export const recent = (name, most) => (series.get(name) ?? []).slice(-most);
 export const latest = points => points.at(-1)?.[1];

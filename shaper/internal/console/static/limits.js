@@ -10,7 +10,7 @@ import {address, can, state} from './state.js';
 
 export const recordLimit = (limit, node) => record(`limit ${limit.name}`, {...limit.counts, run: `node ${node}`, at: performance.now()});
 
-const ratesOf = (limit, field, span = 2) => rates(`limit ${limit.name}`, field, span);
+const ratesOf = (limit, field, span = 3) => rates(`limit ${limit.name}`, field, span);
 
 export function limitState(limit) {
   const lately = field => latest(ratesOf(limit, field, 10)) || 0;

@@ -69,7 +69,7 @@ function keysPanel(q, params) {
       h('a', {href: here({key: k.key, jobs: undefined}), title: 'Show its jobs', onclick: toJobs}, keyName(k.key)),
       [count(unfinished(k)), meter(unfinished(k) / unfinished(q))], count(k.counts.parked), count(k.counts.dead),
       [pace || '–', k.override && [' ', pill('warn', 'override')]], k.drain_ms ? duration(k.drain_ms) : '–',
-      k.paused ? pill('warn', 'Key paused') : pill(held.tone, [k.bottleneck === 'rate' ? 'The queue\'s rate' : held.label, rest], held.text),
+      k.paused ? pill('warn', 'Key paused') : pill(held.tone, [{rate: 'Queue rate', cost_rate: 'Queue cost rate', key_rate: 'Own rate'}[k.bottleneck] ?? held.label, rest], held.text),
       controls(q, k),
     ]};
   };

@@ -19,7 +19,7 @@ export function reason(q, key) {
     budget: ['warn', 'Out of budget', `A budget (${q.budgets?.join(', ')}) is used up, or its store does not answer. Jobs leave as it refills.`],
     in_flight: ['warn', 'In-flight limit', `All ${count(q.max_in_flight)} places in flight are taken. The next job leaves when a consumer settles one.`],
     key_in_flight: ['warn', 'Key in-flight limit', `${keys} at the limit of jobs in flight, or waiting for an earlier job in order.`],
-    no_consumers: ['bad', 'No consumers', 'Jobs are due and nobody is pulling them. Start a consumer.'],
+    no_consumers: ['bad', 'No consumers', `Jobs are due and nobody is pulling them. ${q.counts.active ? 'The consumers are all busy, or gone.' : 'Start a consumer.'}`],
     consumers: ['warn', 'Slow consumers', 'Consumers take fewer jobs than the rate allows. Add consumers, or let each take more at once.'],
     throttled: ['warn', 'Pushed back', 'The downstream asked for a rest. Jobs leave again when it is over.'],
     upstream_down: ['bad', 'Downstream is down', 'Deliveries are failing, so only probes are sent until one succeeds.'],
