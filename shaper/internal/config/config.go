@@ -109,6 +109,7 @@ func (f *File) read(root *value) {
 		{"routes", func(v *value) { f.Gateway.Routes = readRoutes(v) }},
 		{"trusted_proxies", networks(&f.Gateway.TrustedProxies)},
 		{"tokens", func(v *value) { tokens = v }},
+		{"$schema", func(*value) {}}, // for editors
 	})
 	f.readTokens(tokens)
 	f.checkReferences(root)
