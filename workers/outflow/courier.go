@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"strings"
 	"sync"
 	"time"
 
@@ -69,7 +70,9 @@ func (c *courier) carry(job *queue.Job, deliver func(context.Context) queue.Sett
 	case ctx.Err() != nil && s.Downstream != queue.DownstreamUp && s.Downstream != queue.DownstreamBusy:
 		s = queue.Settlement{Outcome: queue.OutcomeRelease} // cut short from this side
 	default:
-		c.trouble.begin(s.Error)
+		// What is quoted came from the receiver, which may repeat the payload. The job keeps it, and the log does not.
+		cause, _, _ := strings.Cut(s.Error, `"`)
+		c.trouble.begin(strings.TrimRight(cause, ": "))
 	}
 	c.Metrics.delivered(c.Name, s.Outcome, time.Since(began))
 	s.Lease = job.Lease
