@@ -80,7 +80,7 @@ services:
     restart: unless-stopped
     ports: ["127.0.0.1:9090:9090"]
     secrets: [metrics_token]
-    volumes: ["./prometheus.yml:/etc/prometheus/prometheus.yml:ro", "prometheus:/prometheus"]
+    volumes: ["./prometheus.yml:/etc/prometheus/prometheus.yml:ro", "./alerts.yml:/etc/prometheus/alerts.yml:ro", "prometheus:/prometheus"]
 
 secrets:
   metrics_token: {environment: METRICS_TOKEN}

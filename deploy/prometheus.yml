@@ -1,6 +1,8 @@
 global:
   scrape_interval: 15s
 
+rule_files: [alerts.yml]
+
 scrape_configs:
   # Scrape every node: a queue's figures come from the one that owns it.
   - job_name: sluice

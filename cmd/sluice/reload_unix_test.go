@@ -194,7 +194,8 @@ func TestTheFirstRouteOpensTheGateway(t *testing.T) {
 
 	hangUp(n, "refused", deferring)
 	n.AwaitLog("SLUICE_GATEWAY_ADDR: .*in use")
-	settle(t, n, func() string { submit(n, "still open to producers"); return pull(t, n, 1)[0].Lease }(), `"outcome": "done"`)
+	submit(n, "still open to producers")
+	settle(t, n, pull(t, n, 1)[0].Lease, `"outcome": "done"`)
 
 	_ = taken.Close()
 	hangUp(n, "reloaded", deferring)

@@ -16,6 +16,7 @@ import (
 	"os/signal"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -163,8 +164,13 @@ func (c *cluster) startPrometheus() error {
 		fmt.Println("There is no prometheus on the PATH, so nothing scrapes the nodes.")
 		return nil
 	}
+	rules, err := filepath.Abs(filepath.Join(c.deploy, "alerts.yml"))
+	if err != nil {
+		return err
+	}
 	text, err := os.ReadFile(filepath.Join(c.deploy, "prometheus.yml"))
-	here := strings.NewReplacer("/run/secrets/", "", "sluice1:8080", c.address(apiPort), "sluice2:8080", c.address(apiPort+2))
+	here := strings.NewReplacer("/run/secrets/", "", "sluice1:8080", c.address(apiPort), "sluice2:8080", c.address(apiPort+2),
+		"alerts.yml", strconv.Quote(rules))
 	config := filepath.Join(c.dir, "prometheus.yml")
 	if err := errors.Join(err, os.WriteFile(config, []byte(here.Replace(string(text))), 0o600),
 		os.WriteFile(filepath.Join(c.dir, "metrics_token"), []byte(c.secret("METRICS_TOKEN")), 0o600)); err != nil {

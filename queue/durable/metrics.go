@@ -20,6 +20,7 @@ type metrics struct {
 
 	jobs, up, paused, rate, costRate, bytes, logBytes     *prometheus.Desc
 	accepted, duplicates, released, releasedCost, settled *prometheus.Desc
+	bottleneck, drain, capacity, parkCapacity, maxBytes   *prometheus.Desc
 	lapsed, ended, forgotten, pulls                       *prometheus.Desc
 }
 
@@ -48,6 +49,11 @@ func newMetrics(q *Queue, registry prometheus.Registerer) (*metrics, error) {
 		rate:         desc("queue_rate", "The rate in force, in jobs a second; 0 if there is none."),
 		costRate:     desc("queue_cost_rate", "The cost rate in force, in units a second; 0 if there is none."),
 		bytes:        desc("queue_bytes", "Bytes held against max_bytes."),
+		maxBytes:     desc("queue_max_bytes", "The most bytes that the queue holds."),
+		capacity:     desc("queue_capacity", "The most jobs in state queued."),
+		parkCapacity: desc("queue_park_capacity", "The most parked and delayed jobs."),
+		bottleneck:   desc("queue_bottleneck", "1 for what keeps waiting jobs from leaving.", "cause"),
+		drain:        desc("queue_drain_seconds", "How long the rates take to let out the queued and parked jobs; 0 while paused."),
 		logBytes:     desc("log_bytes", "The size of the queue's stream."),
 		pulls:        desc("queue_waiting_pulls", "Pulls that are waiting for a job."),
 		accepted:     desc("jobs_accepted_total", "Jobs accepted."),
@@ -78,6 +84,7 @@ func (m *metrics) Describe(out chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{
 		m.waits.Desc(), m.appends.Desc(), m.jobs, m.up, m.paused, m.rate, m.costRate, m.bytes, m.logBytes,
 		m.accepted, m.duplicates, m.released, m.releasedCost, m.settled, m.lapsed, m.ended, m.forgotten, m.pulls,
+		m.bottleneck, m.drain, m.capacity, m.parkCapacity, m.maxBytes,
 	} {
 		out <- desc
 	}
@@ -129,6 +136,7 @@ func (m *metrics) collectStatus(out chan<- prometheus.Metric) {
 	}
 	status := m.q.Status()
 	flag(m.up, status.Problem == "")
+	gauge(m.bottleneck, 1, string(status.Bottleneck))
 	if status.Bottleneck == queue.BottleneckUnavailable {
 		return // no figure is better than a zero that is not true
 	}
@@ -136,6 +144,10 @@ func (m *metrics) collectStatus(out chan<- prometheus.Metric) {
 	gauge(m.rate, status.Rate.PerSecond())
 	gauge(m.costRate, status.CostRate.PerSecond())
 	gauge(m.bytes, float64(status.Bytes))
+	gauge(m.maxBytes, float64(status.MaxBytes))
+	gauge(m.capacity, float64(status.Capacity))
+	gauge(m.parkCapacity, float64(status.ParkCapacity))
+	gauge(m.drain, float64(status.DrainMS)/1000)
 	gauge(m.logBytes, float64(status.LogBytes))
 	gauge(m.jobs, float64(status.Counts.Queued), queue.Queued.String())
 	gauge(m.jobs, float64(status.Counts.Parked), queue.Parked.String())
