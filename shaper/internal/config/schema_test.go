@@ -53,7 +53,9 @@ func walk(s *jsonschema.Schema, around string, visit func(s *jsonschema.Schema, 
 		s = s.Ref
 	}
 	visit(s, around)
-	within := func(child *jsonschema.Schema, form string) { walk(child, strings.Replace(around, "%s", form, 1), visit) }
+	within := func(child *jsonschema.Schema, form string) {
+		walk(child, strings.Replace(around, "%s", form, 1), visit)
+	}
 	for name, child := range s.Properties {
 		within(child, `{"`+name+`": %s}`)
 	}
