@@ -119,7 +119,8 @@ func TestTheAPIShowsNoSecretOfADeferredRequest(t *testing.T) {
 	n.Start()
 	n.Do("POST /v1/queues/q/resume", "{}").Want(http.StatusOK)
 	shown += n.Do("POST /v1/queues/q/pull", "{}").Want(http.StatusOK).Body
-	if strings.Contains(shown, "SECRET") || strings.Contains(shown, `"body`) || strings.Contains(shown, "_base64") || !strings.Contains(shown, `"lease"`) {
+	shown += n.Do("GET /v1/queues/q/jobs/"+sent[3].ID, "").Want(http.StatusOK).Body
+	if strings.Contains(shown, "SECRET") || strings.Contains(shown, `"body`) || strings.Contains(shown, "_base64") || !strings.Contains(shown, "no route defers") {
 		t.Errorf("the API shows %s", shown)
 	}
 }

@@ -41,6 +41,7 @@ func hangUp(n *sluicetest.Node, verdict, config string) {
 		n.Configure(config)
 		n.Signal(syscall.SIGHUP)
 	})
+	n.AwaitReadiness(http.StatusOK) // an added queue has its stream to read
 }
 
 func TestNoReloadRefillsABucket(t *testing.T) {
