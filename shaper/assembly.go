@@ -9,14 +9,14 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/sluice/sluice/queue/cluster"
 	"github.com/sluice/sluice/queue/durable"
 	"github.com/sluice/sluice/shaper/internal/budget"
+	"github.com/sluice/sluice/shaper/internal/cluster"
 	"github.com/sluice/sluice/shaper/internal/config"
 	"github.com/sluice/sluice/shaper/internal/limiter"
 	"github.com/sluice/sluice/shaper/internal/natsapi"
+	"github.com/sluice/sluice/shaper/internal/outflow"
 	"github.com/sluice/sluice/shaper/internal/service"
-	"github.com/sluice/sluice/workers/outflow"
 )
 
 // An assembly is the parts of one node.

@@ -6,11 +6,11 @@ import (
 	"reflect"
 
 	"github.com/sluice/sluice/queue"
-	"github.com/sluice/sluice/queue/cluster"
 	"github.com/sluice/sluice/queue/durable"
+	"github.com/sluice/sluice/shaper/internal/cluster"
 	"github.com/sluice/sluice/shaper/internal/config"
+	"github.com/sluice/sluice/shaper/internal/outflow"
 	"github.com/sluice/sluice/shaper/internal/service"
-	"github.com/sluice/sluice/workers/outflow"
 )
 
 // outflows is what the pushers, relays, replayers and sources of a node share.

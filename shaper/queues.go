@@ -14,8 +14,8 @@ import (
 
 	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/queue"
-	"github.com/sluice/sluice/queue/cluster"
 	"github.com/sluice/sluice/queue/durable"
+	"github.com/sluice/sluice/shaper/internal/cluster"
 	"github.com/sluice/sluice/shaper/internal/config"
 	"github.com/sluice/sluice/shaper/internal/natsapi"
 	"github.com/sluice/sluice/shaper/internal/service"

@@ -13,7 +13,7 @@ import (
 	"unicode"
 
 	"github.com/sluice/sluice/queue"
-	"github.com/sluice/sluice/workers/outflow"
+	"github.com/sluice/sluice/shaper/internal/outflow"
 )
 
 const (

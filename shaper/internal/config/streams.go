@@ -12,7 +12,7 @@ import (
 
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
-	"github.com/sluice/sluice/workers/outflow"
+	"github.com/sluice/sluice/shaper/internal/outflow"
 )
 
 var (

@@ -9,8 +9,8 @@ import (
 	"github.com/sluice/sluice/internal/deferred"
 	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/shaper/internal/outflow"
 	"github.com/sluice/sluice/shaper/internal/route"
-	"github.com/sluice/sluice/workers/outflow"
 )
 
 // A replay is what a replayed request carries in its context.

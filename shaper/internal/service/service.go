@@ -10,7 +10,7 @@ import (
 	"sync/atomic"
 
 	"github.com/sluice/sluice/queue"
-	"github.com/sluice/sluice/queue/cluster"
+	"github.com/sluice/sluice/shaper/internal/cluster"
 	"github.com/sluice/sluice/shaper/internal/limiter"
 )
 

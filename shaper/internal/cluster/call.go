@@ -8,7 +8,7 @@ import (
 	"github.com/sluice/sluice/algorithms"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
-	"github.com/sluice/sluice/queue/internal/peer"
+	"github.com/sluice/sluice/shaper/internal/cluster/peer"
 )
 
 const (

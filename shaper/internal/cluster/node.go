@@ -30,8 +30,8 @@ import (
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
-	"github.com/sluice/sluice/queue/internal/peer"
-	"github.com/sluice/sluice/queue/internal/roster"
+	"github.com/sluice/sluice/shaper/internal/cluster/peer"
+	"github.com/sluice/sluice/shaper/internal/cluster/roster"
 )
 
 // linger is how long calls and answers already on their way are given when a node goes.

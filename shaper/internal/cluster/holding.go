@@ -9,7 +9,7 @@ import (
 
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
-	"github.com/sluice/sluice/queue/internal/roster"
+	"github.com/sluice/sluice/shaper/internal/cluster/roster"
 )
 
 // grace is how long the calls and hooks under way are given before a queue is closed.

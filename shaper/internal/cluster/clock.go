@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/sluice/sluice/internal/wire"
-	"github.com/sluice/sluice/queue/internal/roster"
+	"github.com/sluice/sluice/shaper/internal/cluster/roster"
 )
 
 // maxWriters bounds the nodes remembered for a queue that none of them could open.

@@ -3,8 +3,8 @@ package cluster
 import (
 	"time"
 
-	"github.com/sluice/sluice/queue/internal/peer"
-	"github.com/sluice/sluice/queue/internal/roster"
+	"github.com/sluice/sluice/shaper/internal/cluster/peer"
+	"github.com/sluice/sluice/shaper/internal/cluster/roster"
 )
 
 // gather lets the changes of many queues share a report.
