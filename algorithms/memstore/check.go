@@ -72,8 +72,9 @@ func (s *Store) checkKnown(c *algorithms.Check) (allowed, done bool) {
 func (t *table) update(e *entry, step *meter.Step) {
 	e.state = step.State
 	if step.Cost > 0 && step.Rule.N > 0 {
-		e.expiry = step.Expiry()
-		t.soonest = min(t.soonest, e.expiry)
+		if e.expiry = step.Expiry(); e.expiry < t.soonest {
+			t.soonest = e.expiry
+		}
 	}
 }
 
@@ -108,12 +109,15 @@ func (s *Store) decide(w *workspace) (allowed, fits bool) {
 		allowed = meter.Decide(w.Steps, s.now())
 	}
 	for i, p := range w.places {
-		step, shard := &w.Steps[i], &s.shards[p.id.shard()]
-		switch {
-		case fits && p.entry != nil:
-			shard.update(p.entry, step)
+		if fits && p.entry != nil {
+			s.shards[p.id.shard()].update(p.entry, &w.Steps[i])
+		}
+	}
+	// Inserts come last, since they move the entries that were found.
+	for i, p := range w.places {
+		switch step := &w.Steps[i]; {
 		case fits && p.reserved && step.State != meter.State{}:
-			shard.insert(entry{p.id, step.Expiry(), step.State})
+			s.shards[p.id.shard()].insert(entry{p.id, step.Expiry(), step.State})
 		case p.reserved:
 			s.keys.Add(-1)
 		}

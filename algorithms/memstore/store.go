@@ -27,8 +27,8 @@ import (
 
 const (
 	defaultMaxKeys = 2_000_000
-	maxMaxKeys     = 1_000_000_000 // so that a shard's positions fit in a slot
-	shardBits      = 6             // so that a set of shards fits in a uint64
+	maxMaxKeys     = 1_000_000_000
+	shardBits      = 6 // so that a set of shards fits in a uint64
 	sweepEvery     = time.Second
 )
 
@@ -65,10 +65,13 @@ type Store struct {
 	swept atomic.Int64 // when a full store last looked for room
 }
 
+// A shard's lock, which every check writes, shares no cache line with its table,
+// which most only read.
 type shard struct {
 	sync.Mutex
+	_ [56]byte
 	table
-	_ [56]byte // keeps neighbouring locks off one cache line
+	_ [80]byte
 }
 
 var _ algorithms.Store = (*Store)(nil)
@@ -140,7 +143,7 @@ func (s *Store) Close() error {
 func (s *Store) id(name, key string, family byte) id {
 	return id{
 		hi: maphash.String(s.seeds[0], name) ^ maphash.String(s.seeds[1], key),
-		lo: maphash.String(s.seeds[2], name) ^ maphash.String(s.seeds[3], key) ^ uint64(family),
+		lo: max(1, maphash.String(s.seeds[2], name)^maphash.String(s.seeds[3], key)^uint64(family)),
 	}
 }
 

@@ -98,6 +98,26 @@ func TestIdleKeysGoAndNoAnswerChanges(t *testing.T) {
 	}
 }
 
+func TestNewKeysInACallDisturbNoKnownOne(t *testing.T) {
+	s := memstore.New(memstore.Options{Now: func() time.Time { return time.Unix(1e9, 0) }})
+	limit := newLimit(t, algorithms.Config{}, 1000, time.Hour)
+	checks := make([]algorithms.Check, algorithms.MaxChecks)
+	for call := range int64(200) {
+		for i := range checks { // the first half are new each time
+			checks[i] = algorithms.Check{Name: "api", Limit: limit, Key: strconv.Itoa(i), Cost: 1}
+			if i < len(checks)/2 {
+				checks[i].Key += "/" + strconv.FormatInt(call, 10)
+			}
+		}
+		_, err := s.Check(t.Context(), checks)
+		for _, c := range checks[len(checks)/2:] {
+			if err != nil || c.Result.Remaining != 999-call {
+				t.Fatalf("call %d, key %s: %d remain, %v", call, c.Key, c.Result.Remaining, err)
+			}
+		}
+	}
+}
+
 func TestAKnownKeyAllocatesNothing(t *testing.T) {
 	s := memstore.New(memstore.Options{Now: func() time.Time { return time.Unix(1e9, 0) }})
 	for _, algorithm := range []algorithms.Algorithm{

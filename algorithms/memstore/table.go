@@ -2,141 +2,150 @@ package memstore
 
 import (
 	"math"
+	"math/bits"
 
 	"github.com/sluice/sluice/algorithms/internal/meter"
 )
 
 // An id stands for a counter: 128 bits of hashes under secret seeds. The top
-// bits of hi choose the shard, and lo the slot.
+// bits of hi choose the shard. lo orders the shard's table, and is never 0.
 type id struct{ hi, lo uint64 }
 
-// An entry is 64 bytes, one cache line.
+// An entry is 64 bytes, one cache line. The zero entry is a gap in a table.
 type entry struct {
 	id     id
 	expiry int64
 	state  meter.State
 }
 
-const (
-	chunkSize = 512 // entries; at 32 KiB the allocator aligns them and adds no header
-	minSlots  = 16
+func (e *entry) isGap() bool { return e.id.lo == 0 }
 
-	// A slot is 0, or 8 bits of an id above 1 + its entry's position.
-	positionBits = 24
-	positionMask = 1<<positionBits - 1
+const (
+	// A table of fewer entries than this is kept half empty, so that it seldom grows.
+	smallTable = 512
+	// spill is the room after the last home, for the entries pushed past it.
+	spill = 32
 )
 
-// A table is a hash table whose entries lie packed, apart from the index. Only
-// the 4-byte slots are ever half empty, which is what a Go map cannot offer.
+// A table is an ordered hash table (Amble and Knuth, 1974). The entries lie in
+// the order of their ids, each at its home or after it with no gap between.
+// There is no index, so a lookup waits for memory once, and then reads on. That
+// wait is most of the time of a check in a large store.
 type table struct {
-	slots   []uint32 // a power of two, probed linearly, at most three quarters full
-	chunks  []*[chunkSize]entry
-	size    uint32
+	entries []entry // the last is always a gap
+	homes   int     // how many of the entries are some id's home
+	size    int
 	soonest int64 // no entry expires before this
 }
 
-func (k id) tag() uint32 { return uint32(k.hi) << positionBits }
-
-func (t *table) at(position uint32) *entry { return &t.chunks[position/chunkSize][position%chunkSize] }
-
-// find returns the entry of k, valid until the next removal, or nil.
-func (t *table) find(k id) *entry {
-	_, e := t.probe(k)
-	return e
+// homesFor keeps a large table over four fifths full, at under 80 bytes an entry.
+func homesFor(size int) int {
+	if size < smallTable {
+		return 2*size + spill
+	}
+	return size + size*2/9
 }
 
-// probe returns the slot and entry of k, or the slot where it belongs and nil.
-func (t *table) probe(k id) (uint64, *entry) {
-	if len(t.slots) == 0 {
-		return 0, nil
-	}
-	mask := uint64(len(t.slots) - 1)
-	for i := k.lo & mask; ; i = (i + 1) & mask {
-		slot := t.slots[i]
-		if slot == 0 {
-			return i, nil
+// home rises with the id.
+func (t *table) home(k id) int {
+	home, _ := bits.Mul64(k.lo, uint64(t.homes))
+	return int(home)
+}
+
+// find returns the entry of k, valid until the table next gains or loses one, or nil.
+func (t *table) find(k id) *entry {
+	if t.size > 0 {
+		if e := &t.entries[t.seek(k)]; e.id == k {
+			return e
 		}
-		if slot&^positionMask == k.tag() {
-			if e := t.at(slot&positionMask - 1); e.id == k {
-				return i, e
-			}
+	}
+	return nil
+}
+
+// seek returns where k is, or where it belongs.
+func (t *table) seek(k id) int {
+	for i := t.home(k); ; i++ {
+		if e := &t.entries[i]; e.id == k || e.id.lo > k.lo || e.isGap() {
+			return i
 		}
 	}
 }
 
 // insert adds an entry whose id is not in the table.
 func (t *table) insert(e entry) {
-	if int(t.size) >= len(t.slots)/4*3 {
-		t.reindex(max(minSlots, 2*len(t.slots)))
+	if t.size >= t.homes-t.homes/10 { // beyond nine tenths, the runs between gaps grow long
+		t.resize()
 	}
-	if int(t.size) == len(t.chunks)*chunkSize {
-		t.chunks = append(t.chunks, new([chunkSize]entry))
+	at := t.seek(e.id)
+	gap := at
+	for !t.entries[gap].isGap() {
+		gap++
 	}
-	i, _ := t.probe(e.id)
-	*t.at(t.size) = e
+	copy(t.entries[at+1:gap+1], t.entries[at:gap])
+	t.entries[at] = e
+	t.keepGapAfter(gap)
 	t.size++
-	t.slots[i] = e.id.tag() | t.size
 	t.soonest = min(t.soonest, e.expiry)
 }
 
-func (t *table) reindex(slots int) {
-	t.slots = make([]uint32, slots)
-	for position := range t.size {
-		k := t.at(position).id
-		i, _ := t.probe(k)
-		t.slots[i] = k.tag() | (position + 1)
+func (t *table) keepGapAfter(i int) {
+	if i == len(t.entries)-1 {
+		t.entries = append(make([]entry, 0, i+1+spill), t.entries...)[:i+1+spill]
 	}
 }
 
-// remove deletes the entry of k, and reports whether there was one. The last
-// entry takes its position.
-func (t *table) remove(k id) bool {
-	hole, e := t.probe(k)
-	if e == nil {
-		return false
-	}
-	last := t.at(t.size - 1)
-	moved, _ := t.probe(last.id)
-	t.slots[moved] = last.id.tag() | t.slots[hole]&positionMask
-	*e = *last
-	*last = entry{}
-	t.size--
-
-	// Close the hole, or it would end the search for the slots after it.
-	mask := uint64(len(t.slots) - 1)
-	for i := (hole + 1) & mask; t.slots[i] != 0; i = (i + 1) & mask {
-		home := t.at(t.slots[i]&positionMask - 1).id.lo
-		if (i-home)&mask >= (i-hole)&mask {
-			t.slots[hole], hole = t.slots[i], i
+// resize fits the table to its size.
+func (t *table) resize() {
+	old, next := t.entries, 0
+	t.homes = homesFor(t.size)
+	t.entries = make([]entry, t.homes+spill)
+	for i := range old {
+		if e := &old[i]; !e.isGap() {
+			at := max(next, t.home(e.id))
+			t.entries[at], next = *e, at+1
+			t.keepGapAfter(at)
 		}
 	}
-	t.slots[hole] = 0
+}
+
+// remove deletes the entry of k, and reports whether there was one.
+func (t *table) remove(k id) bool {
+	if t.find(k) == nil {
+		return false
+	}
+	i := t.seek(k)
+	for ; !t.entries[i+1].isGap() && t.home(t.entries[i+1].id) <= i; i++ {
+		t.entries[i] = t.entries[i+1]
+	}
+	t.entries[i] = entry{}
+	t.size--
 	return true
 }
 
-// sweep removes what has expired, gives back the room, and returns how many went.
+// sweep removes what has expired, and returns how many went. It gives back the
+// room that the sweep before it freed, if that has not been needed since.
 func (t *table) sweep(now int64) int {
+	if t.homes > 2*homesFor(t.size) {
+		t.resize()
+	}
 	if now < t.soonest {
 		return 0
 	}
-	before := t.size
+	before, next := t.size, 0
 	t.soonest = math.MaxInt64
-	for position := t.size; position > 0; position-- {
-		if e := t.at(position - 1); e.expiry <= now {
-			t.remove(e.id)
-		} else {
+	for i := range t.entries {
+		switch e := &t.entries[i]; {
+		case e.isGap():
+		case e.expiry <= now:
+			*e = entry{}
+			t.size--
+		default:
 			t.soonest = min(t.soonest, e.expiry)
+			at := max(next, t.home(e.id))
+			if next = at + 1; at < i {
+				t.entries[at], *e = *e, entry{}
+			}
 		}
 	}
-	chunks := (t.size + chunkSize - 1) / chunkSize
-	clear(t.chunks[chunks:])
-	t.chunks = t.chunks[:chunks]
-	slots := len(t.slots)
-	for slots > minSlots && int(t.size) < slots/8 {
-		slots /= 2
-	}
-	if slots != len(t.slots) {
-		t.reindex(slots)
-	}
-	return int(before - t.size)
+	return before - t.size
 }
