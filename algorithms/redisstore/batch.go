@@ -17,6 +17,7 @@ const maxBatch = 256
 type batch struct {
 	deadline time.Time          // that of its first request
 	scripts  map[string]*script // by hash tag on a cluster; otherwise just one
+	requests int
 	steps    int
 	done     chan struct{} // closed once every script has its answer or its error
 }
@@ -46,6 +47,7 @@ func (b *batch) add(tag string, r request) (*script, int) {
 	offset := sc.steps * outcomeSize
 	sc.steps += len(r.steps)
 	b.steps += len(r.steps)
+	b.requests++
 	return sc, offset
 }
 

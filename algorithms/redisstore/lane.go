@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"runtime"
 	"slices"
 	"sync"
 	"time"
@@ -23,7 +24,9 @@ const (
 var errBacklog = fmt.Errorf("%w: %d checks are already waiting for Redis", algorithms.ErrUnavailable, maxWaiting*maxBatch)
 
 // A lane is the way to one server. A request that finds a trip free is sent at
-// once, on its caller's goroutine. Others gather until a trip ends.
+// once, on its caller's goroutine. Others gather until a trip ends. In a crowd,
+// a trip first lets the goroutines that are ready to run add their requests,
+// since a round trip costs as much as many of those.
 type lane struct {
 	store   *Store
 	server  *redis.Client
@@ -31,7 +34,8 @@ type lane struct {
 
 	mu      sync.Mutex
 	trips   int      // under way
-	waiting []*batch // oldest first; empty unless trips is maxTrips
+	waiting []*batch // oldest first; empty if trips is 0
+	crowded bool     // the last batch that waited held several requests
 }
 
 func (s *Store) newLane(server *redis.Client) *lane {
@@ -48,7 +52,7 @@ func (l *lane) do(ctx context.Context, tag string, r request) error {
 	}
 	l.mu.Lock()
 	var b *batch
-	leads := l.trips < maxTrips
+	leads := l.trips < maxTrips && !l.crowded && len(l.waiting) == 0
 	switch last := len(l.waiting) - 1; {
 	case leads:
 		b = l.newBatch()
@@ -57,7 +61,10 @@ func (l *lane) do(ctx context.Context, tag string, r request) error {
 		b = l.waiting[last]
 	case len(l.waiting) < maxWaiting:
 		b = l.newBatch()
-		l.waiting = append(l.waiting, b)
+		if l.waiting = append(l.waiting, b); l.trips < maxTrips {
+			l.trips++
+			go l.gather()
+		}
 	default:
 		l.mu.Unlock()
 		return errBacklog
@@ -97,8 +104,14 @@ func (l *lane) next() *batch {
 		return nil
 	}
 	b := l.waiting[0]
-	l.waiting = slices.Delete(l.waiting, 0, 1)
+	l.waiting, l.crowded = slices.Delete(l.waiting, 0, 1), b.requests > 1
 	return b
+}
+
+// gather is a trip that waits for no time, only for its turn on a processor.
+func (l *lane) gather() {
+	runtime.Gosched()
+	l.drain(l.next())
 }
 
 func (l *lane) drain(b *batch) {
