@@ -66,10 +66,14 @@ func (m *metrics) handler() http.Handler { return promhttp.HandlerFor(m, promhtt
 // counting counts the answers of the API. promhttp's own middleware would hide
 // that a flush failed, by which a pull knows to give its jobs back.
 func (m *metrics) counting(api http.Handler) http.Handler {
+	usual := m.responses.WithLabelValues(strconv.Itoa(http.StatusOK))
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		noted := &statusNoter{w, http.StatusOK}
-		api.ServeHTTP(noted, r)
-		m.responses.WithLabelValues(strconv.Itoa(noted.status)).Inc()
+		if api.ServeHTTP(noted, r); noted.status == http.StatusOK {
+			usual.Inc()
+		} else {
+			m.responses.WithLabelValues(strconv.Itoa(noted.status)).Inc()
+		}
 	})
 }
 

@@ -7,10 +7,10 @@ import (
 
 // WriteJSON sends a whole answer that is already encoded.
 func WriteJSON(w http.ResponseWriter, status int, contentType string, data []byte) error {
-	header := w.Header()
-	header["Content-Type"] = []string{contentType}
-	header["Content-Length"] = []string{strconv.Itoa(len(data))}
-	header["X-Content-Type-Options"] = []string{"nosniff"}
+	header, values := w.Header(), []string{contentType, strconv.Itoa(len(data)), "nosniff"} // one allocation for all
+	header["Content-Type"] = values[0:1:1]
+	header["Content-Length"] = values[1:2:2]
+	header["X-Content-Type-Options"] = values[2:3:3]
 	w.WriteHeader(status)
 	_, err := w.Write(data)
 	return err
