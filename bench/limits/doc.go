@@ -1,5 +1,6 @@
 // Package limits benchmarks the stores of limits beside the libraries that a Go
-// program would otherwise use, and replays real traffic through the algorithms.
+// program would otherwise use, and the check route beside plain servers. It also
+// replays real traffic through the algorithms.
 //
 // A comparison takes short turns between its contenders in one run, and reports
 // the median of the turns' ratios, so it runs once whatever -benchtime says.

@@ -73,7 +73,8 @@ func BenchmarkMemory(b *testing.B) {
 	}
 }
 
-// BenchmarkMemorySize reports the heap that a bucket takes, beside its key's own bytes.
+// BenchmarkMemorySize reports the heap that a bucket takes, beside its key's own
+// bytes, and how fast one caller fills each store.
 func BenchmarkMemorySize(b *testing.B) {
 	keys, contenders := userKeys(memoryKeys), []contender{inMemory(b), timeRate(), goLimiter(b)}
 	heap := func() float64 {
@@ -83,8 +84,9 @@ func BenchmarkMemorySize(b *testing.B) {
 		return float64(stats.HeapAlloc)
 	}
 	for _, c := range contenders {
-		before := heap()
+		before, began := heap(), time.Now()
 		c.visit(b, keys)
+		b.ReportMetric(memoryKeys/time.Since(began).Seconds(), c.name+"-new-keys/s")
 		b.ReportMetric((heap()-before)/memoryKeys, c.name+"-B/key")
 	}
 	b.ReportMetric(testing.AllocsPerRun(1, func() { contenders[0].visit(b, keys) })/memoryKeys, "sluice-allocs/check")

@@ -112,10 +112,18 @@ func race(b *testing.B, callers int, keys []string, contenders ...contender) {
 		}
 		ratios = append(ratios, speeds[0][turn]/best)
 	}
-	median := func(values []float64) float64 { return slices.Sorted(slices.Values(values))[turns/2] }
 	for i, c := range contenders {
 		b.ReportMetric(median(speeds[i]), c.name+"-checks/s")
 	}
-	b.ReportMetric(median(ratios), "ratio")
+	reportSpread(b, ratios, "ratio")
 	b.ReportMetric(0, "ns/op")
+}
+
+func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
+
+// reportSpread reports the median of the turns, and their least and most.
+func reportSpread(b *testing.B, values []float64, unit string) {
+	b.ReportMetric(median(values), unit)
+	b.ReportMetric(slices.Min(values), unit+"-least")
+	b.ReportMetric(slices.Max(values), unit+"-most")
 }
