@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/big"
 	"net/http"
+	"slices"
 	"strconv"
 	"time"
 
@@ -17,8 +18,8 @@ var headerNames = [...]string{
 	"X-Ratelimit-Retry-After", "Retry-After",
 }
 
-// SetHeaders describes decided checks: the tightest in X-RateLimit-*, each in
-// the fields of draft-ietf-httpapi-ratelimit-headers, and a denial in
+// SetHeaders describes decided checks: the tightest in X-RateLimit-*, each limit
+// in the fields of draft-ietf-httpapi-ratelimit-headers, and a denial in
 // Retry-After. Shadows and unlimited keys are left out, since clients slow down
 // for what they read here.
 func SetHeaders(header http.Header, checks []Check) {
@@ -28,17 +29,14 @@ func SetHeaders(header http.Header, checks []Check) {
 	}
 	// All values are cut from one string, as this runs for every request.
 	text, ends := make([]byte, 0, 256), make([]int, 0, len(headerNames))
-	for i := range checks {
-		if c := &checks[i]; c.enforced() {
-			text = append(append(text, c.rule.policy...), ", "...)
-		}
+	listed := tightestOfEach(checks, make([]*Check, 0, 8))
+	for _, c := range listed {
+		text = append(append(text, c.rule.policy...), ", "...)
 	}
 	text = text[:len(text)-len(", ")]
 	ends = append(ends, len(text))
-	for i := range checks {
-		if c := &checks[i]; c.enforced() {
-			text = append(appendState(text, c), ", "...)
-		}
+	for _, c := range listed {
+		text = append(appendState(text, c), ", "...)
 	}
 	text = text[:len(text)-len(", ")]
 	ends = append(ends, len(text))
@@ -57,6 +55,23 @@ func SetHeaders(header http.Header, checks []Check) {
 		values[i], start = all[start:end], end
 		header[headerNames[i]] = values[i : i+1 : i+1]
 	}
+}
+
+// tightestOfEach appends one enforced check for each limit. A client tells
+// policies apart by name, so of a limit's keys only the tightest is shown.
+func tightestOfEach(checks []Check, listed []*Check) []*Check {
+	for i := range checks {
+		c := &checks[i]
+		if !c.enforced() {
+			continue
+		}
+		if at := slices.IndexFunc(listed, func(other *Check) bool { return other.limit == c.limit }); at < 0 {
+			listed = append(listed, c)
+		} else if c.Result.tighterThan(&listed[at].Result) {
+			listed[at] = c
+		}
+	}
+	return listed
 }
 
 // policyOf writes a quota policy. Its window is in whole seconds, so any other

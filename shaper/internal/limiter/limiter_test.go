@@ -210,6 +210,23 @@ func TestHeaders(t *testing.T) {
 	wantHeader("shadow")
 }
 
+func TestHeadersListALimitOnceByItsTightestKey(t *testing.T) {
+	api := perMinute(10)
+	api.Overrides = map[string]Override{"small": {Config: per(2, time.Minute)}}
+	r := newRig(t, map[string]Config{"api": api, "other": perMinute(5)}, Options{})
+	checks := []Check{
+		{Limit: "api", Key: "a", Cost: 1}, {Limit: "other", Cost: 1}, {Limit: "api", Key: "small", Cost: 1}, {Limit: "api", Key: "b", Cost: 1},
+	}
+	if _, err := r.Check(t.Context(), checks); err != nil {
+		t.Fatal(err)
+	}
+	got := http.Header{}
+	SetHeaders(got, checks)
+	if got.Get("RateLimit-Policy") != `"api";q=2;w=60, "other";q=5;w=60` || got.Get("RateLimit") != `"api";r=1;t=30, "other";r=4;t=12` {
+		t.Errorf("got %v", got)
+	}
+}
+
 func TestAFloodOfKeysHidesNoHeavyOneAndAddsNoSeries(t *testing.T) {
 	r := newRig(t, map[string]Config{"l": perMinute(0)}, Options{})
 	const flood = 20_000
