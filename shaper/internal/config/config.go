@@ -85,6 +85,7 @@ func parse(name string, data []byte, env environment) (*File, error) {
 	if r.found != nil {
 		return nil, r.found.asError(name)
 	}
+	file.maskCredentials()
 	file.Digest = digest(root, env)
 	return &file, nil
 }

@@ -22,7 +22,7 @@ func (l *Limiter) Admit(name, key string, cost int64) error {
 	if lim == nil || lim.config.PerRequest {
 		return nil
 	}
-	r := lim.ruleOf(key)
+	r := lim.ruleOf(lim.masked(key))
 	if r == nil || r.config.Shadow || r.config.Rate.N == 0 || cost <= r.whole.Size() {
 		return nil
 	}
@@ -74,10 +74,15 @@ func (c *Check) spend(units int64) queue.Spend {
 // Restore makes a counter in memory account for what an earlier process spent.
 func (l *Limiter) Restore(s *queue.Spend) error {
 	lim := (*l.limits.Load())[s.Limit]
-	if l.shared || lim == nil || lim.ruleOf(s.Key) == nil {
+	if l.shared || lim == nil {
 		return nil
 	}
-	return l.memory.Restore(&algorithms.Check{Name: s.Limit, Key: s.Key, Limit: lim.ruleOf(s.Key).whole, Cost: s.Units}, s.At, s.Level)
+	key := lim.masked(s.Key)
+	r := lim.ruleOf(key)
+	if r == nil {
+		return nil
+	}
+	return l.memory.Restore(&algorithms.Check{Name: s.Limit, Key: key, Limit: r.whole, Cost: s.Units}, s.At, s.Level)
 }
 
 // Assume counts a cost in memory whether or not it fits, because it may have

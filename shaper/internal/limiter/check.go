@@ -110,6 +110,7 @@ func (l *Limiter) resolve(checks []Check) (err error) {
 		if c.Cost < 0 {
 			return queue.ErrInvalid.Withf("cost must be a whole number from 0, not %d", c.Cost)
 		}
+		c.Key = c.limit.masked(c.Key)
 		if c.rule = c.limit.ruleOf(c.Key); c.rule == nil {
 			c.Result.Allowed, c.Result.Unlimited, c.Result.Remaining = true, true, unlimited
 		}

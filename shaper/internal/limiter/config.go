@@ -42,6 +42,9 @@ type Config struct {
 	Overrides map[string]Override
 	// Budget says that a queue spends the limit. Spend and Check then share it fairly.
 	Budget bool
+	// Mask, if set, gives the key under which a key is counted and shown. It must
+	// leave its own results as they are.
+	Mask func(key string) string
 }
 
 // An Override is the whole limit of one key. It inherits nothing.

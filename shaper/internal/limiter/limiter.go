@@ -129,6 +129,7 @@ func (l *Limiter) Configure(configs map[string]Config) error {
 func newLimit(name string, c *Config, old *limit) *limit {
 	lim := &limit{name: name, config: *c, rule: newRule(name, &c.Config), overrides: make(map[string]*rule, len(c.Overrides))}
 	for key, override := range c.Overrides {
+		key = lim.masked(key)
 		if lim.overrides[key] = nil; !override.Unlimited {
 			lim.overrides[key] = newRule(name, &override.Config)
 		}
@@ -139,7 +140,14 @@ func newLimit(name string, c *Config, old *limit) *limit {
 	return lim
 }
 
-// ruleOf returns nil for a key that is unlimited.
+func (lim *limit) masked(key string) string {
+	if lim.config.Mask == nil {
+		return key
+	}
+	return lim.config.Mask(key)
+}
+
+// ruleOf takes a masked key, and returns nil if it is unlimited.
 func (lim *limit) ruleOf(key string) *rule {
 	if r, ok := lim.overrides[key]; ok {
 		return r
@@ -174,17 +182,19 @@ func (l *Limiter) Shared() bool { return l.shared }
 
 // Reset makes a key of a limit start afresh.
 func (l *Limiter) Reset(ctx context.Context, name, key string) error {
-	if _, err := l.limits.Load().find(name); err != nil {
+	lim, err := l.limits.Load().find(name)
+	if err != nil {
 		return err
 	}
-	err := l.memory.Reset(ctx, name, key)
+	key = lim.masked(key)
+	err = l.memory.Reset(ctx, name, key)
 	if l.shared {
 		err = l.synced.Reset(ctx, name, key)
 	}
 	if err != nil {
 		return queue.ErrUnavailable.Withf("%v", err)
 	}
-	if c, _ := l.Config(name); c.Budget {
+	if lim.config.Budget {
 		l.Wake()
 	}
 	return nil
