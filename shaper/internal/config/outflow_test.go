@@ -13,6 +13,16 @@ func parseQueues(text string) (*File, error) {
 	return parse("f.yaml", []byte("queues: {"+text+"}"), func(name string) (string, bool) { return env[name], env[name] != "" })
 }
 
+func TestARelayNeedsOnlyItsSubject(t *testing.T) {
+	f, err := parseQueues(`q: {rate: 1/s, deliver: {jetstream: {subject: orders.paced}}}`)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if r := f.Outflows["q"].Relay; r.Stream != "ORDERS_PACED" || r.Consumer != "workers" || r.MaxPending != 10 {
+		t.Errorf("got %+v", r)
+	}
+}
+
 func TestDeliverAndSourceAreRead(t *testing.T) {
 	f, err := parseQueues(`a: {rate: 1/s, deliver: {http: {url: "https://u:p@example.com/h", secrets: ["${SECRET}"], timeout: 5s, headers: {x-key: k}}}},
   b: {rate: 1/s, source: {stream: IN, subject: "in.*", key: "subject:2", start: new}, deliver: {jetstream: {subject: out, stream: IN, consumer: c}}},
@@ -54,7 +64,7 @@ func TestFaultyDeliveriesAreRefusedWithoutTheirSecrets(t *testing.T) {
 		hook(`headers: {a: "hunter2\nb: c"}`):                                        "must be one line",
 		hook(`headers: {"a b": hunter2}`):                                            "is not the name of a header",
 		hook(`headers: {webhook-id: x}`):                                             "is set by Sluice",
-		`deliver: {jetstream: {subject: a, stream: A}}`:                              "consumer: is missing",
+		`deliver: {jetstream: {stream: A}}`:                                          "subject: is missing",
 		`deliver: {jetstream: {subject: a, stream: A, consumer: c, max_pending: 0}}`: "must be from 1 to 4000",
 		relay("a.*", "A"):                                                            "has a wildcard",
 		relay("a..b", "A"):                                                           "is not a subject",

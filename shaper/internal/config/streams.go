@@ -42,14 +42,17 @@ func parseSubject(text string) (string, error) {
 }
 
 func readRelay(v *value) *outflow.Relay {
-	r := outflow.Relay{MaxPending: defaultMaxPending}
+	r := outflow.Relay{Consumer: "workers", MaxPending: defaultMaxPending}
 	v.fields([]field{
 		{"subject", literalSubject.into(&r.Subject)},
 		{"stream", streamName.into(&r.Stream)},
 		{"consumer", streamName.into(&r.Consumer)},
 		{"max_pending", count.into(&r.MaxPending)},
 	})
-	v.need("{subject: orders.paced, stream: ORDERS_PACED, consumer: workers}", "subject", "stream", "consumer")
+	v.need("{subject: orders.paced, stream: ORDERS_PACED, consumer: workers}", "subject")
+	if !v.has("stream") {
+		r.Stream = strings.ToUpper(strings.NewReplacer(".", "_", "/", "_", `\`, "_").Replace(r.Subject))
+	}
 	if r.MaxPending < 1 || r.MaxPending > mostPending {
 		v.reportAt([]string{"max_pending"}, fmt.Sprintf("must be from 1 to %d, not %d", mostPending, r.MaxPending))
 	}
