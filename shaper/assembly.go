@@ -94,7 +94,7 @@ func (a *assembly) openService(file *config.File) (err error) {
 		broker:   outflow.Broker{Conn: a.nats.api.Conn, Namespace: s.Namespace, Replicas: s.Replicas},
 		replayer: a.front.Gateway, logger: a.logger, metrics: outflow.NewMetrics(a.metrics),
 	}}
-	if err := a.queues.configure(file); err != nil {
+	if err := a.queues.configure(file, 0); err != nil {
 		return err
 	}
 

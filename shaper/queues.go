@@ -40,11 +40,13 @@ type member struct {
 }
 
 // configure adds and changes queues, and takes those that are gone out of service. The node closes them all.
-func (s *queueSet) configure(file *config.File) error {
+// It gives those that it adds up to startWithin to become ready, before any request can find them.
+func (s *queueSet) configure(file *config.File, startWithin time.Duration) error {
 	if s.members == nil {
 		s.members = make(map[string]*member)
 	}
 	var queues []*service.Queue
+	var added []*member
 	var faults []error
 	for name, cfg := range file.Queues {
 		m := s.members[name]
@@ -55,7 +57,7 @@ func (s *queueSet) configure(file *config.File) error {
 				continue
 			}
 			m = &member{Queue: q}
-			s.members[name] = m
+			s.members[name], added = m, append(added, m)
 		} else {
 			faults = append(faults, m.Reconfigure(cfg))
 		}
@@ -63,6 +65,12 @@ func (s *queueSet) configure(file *config.File) error {
 			Queue: m.Queue, Name: name, Config: cfg, Limits: file.Doors[name],
 			Delivered: file.Outflows[name].Delivers(), Deferring: file.Gateway.DefersTo(name),
 		})
+	}
+	deadline := time.Now().Add(startWithin)
+	for _, m := range added {
+		for m.Ready() != nil && time.Now().Before(deadline) {
+			time.Sleep(2 * time.Millisecond)
+		}
 	}
 	s.svc.SetQueues(queues)
 	return errors.Join(faults...)

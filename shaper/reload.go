@@ -17,6 +17,10 @@ import (
 // maxLoggedProblems is how many of a refused file's problems get a line in the log.
 const maxLoggedProblems = 20
 
+// startWithin is how long a reload waits for the queues that it adds, so that
+// neither their first requests nor /readyz get a 503.
+const startWithin = 2 * time.Second
+
 // follow reloads the configuration, one time after another, until ctx ends.
 func (a *assembly) follow(ctx context.Context, group *errgroup.Group, watched *watch.File) {
 	var looks <-chan time.Time
@@ -92,14 +96,14 @@ func (a *assembly) accept(file *config.File) {
 }
 
 // apply puts a prepared file in force. What is named is there before what names
-// it, and goes after it. Only the outflow waits for anything, so it comes late.
+// it, and goes after it. The outflow may wait longest, so it comes late.
 // Each part checks again what has been checked, so an error here is a fault in Sluice.
 func (a *assembly) apply(file *config.File) error {
 	oldAndNew := make(map[string]limiter.Config)
 	maps.Copy(oldAndNew, a.file.Load().Limits)
 	maps.Copy(oldAndNew, file.Limits)
 	a.file.Store(file)
-	err := errors.Join(a.warden.setTokens(file.Tokens), a.limits.Configure(oldAndNew), a.queues.configure(file))
+	err := errors.Join(a.warden.setTokens(file.Tokens), a.limits.Configure(oldAndNew), a.queues.configure(file, startWithin))
 	a.front.SetRoutes(file.Gateway)
 	a.node.SetConfig(file.Digest)
 	a.queues.runOutflow(file)

@@ -16,6 +16,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -42,6 +43,22 @@ func hangUp(n *sluicetest.Node, verdict, config string) {
 		n.Signal(syscall.SIGHUP)
 	})
 	n.AwaitReadiness(http.StatusOK) // an added queue has its stream to read
+}
+
+func TestAnAddedQueueIsReadyOnceItCanBeFound(t *testing.T) {
+	t.Parallel()
+	n := sluicetest.Start(t, "queues: {q: {rate: 1/s}}", onSignal)
+	n.Configure("queues: {q: {rate: 1/s}, added: {rate: 1/s}}")
+	began := time.Now()
+	n.Signal(syscall.SIGHUP)
+	for status := 0; status != http.StatusAccepted; {
+		r := n.Do("POST /v1/queues/added/jobs", "x")
+		// A reload waits two seconds at most, which a loaded machine may use up.
+		status = r.Status
+		if took := time.Since(began); status == http.StatusServiceUnavailable && took < 2*time.Second || took > sluicetest.Patience {
+			t.Fatalf("after %v: %s", took, r.Body)
+		}
+	}
 }
 
 func TestNoReloadRefillsABucket(t *testing.T) {
