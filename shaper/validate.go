@@ -21,11 +21,16 @@ func Validate(path string) (Contents, error) {
 	if err != nil {
 		return Contents{}, err
 	}
-	contents := Contents{Queues: slices.Sorted(maps.Keys(file.Queues)), Limits: slices.Sorted(maps.Keys(file.Limits))}
+	contents := Contents{Queues: namesOf(file.Queues), Limits: namesOf(file.Limits), Routes: []string{}}
 	for _, r := range file.Gateway.Routes {
 		contents.Routes = append(contents.Routes, r.Name())
 	}
 	return contents, nil
+}
+
+// namesOf never returns nil, which JSON would show as null.
+func namesOf[T any](section map[string]T) []string {
+	return append([]string{}, slices.Sorted(maps.Keys(section))...)
 }
 
 // load reads the configuration, and refuses what these settings cannot run.

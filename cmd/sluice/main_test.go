@@ -107,6 +107,7 @@ func TestTheSampleConfigurationServes(t *testing.T) {
 	}
 	n := sluicetest.Start(t, string(sample))
 	sluice(t, nil, "validate", n.Config).want(t, 0, "is valid", "queues: completions, exports, orders, webhooks", "limits: api, exports, login")
+	sluice(t, nil, "validate", "--json", n.Config).want(t, 0, `"limits":["api","exports","login"],"routes":[`)
 	n.Do("POST /v1/queues/orders/jobs", "hello").Want(http.StatusAccepted)
 	n.Stop()
 }

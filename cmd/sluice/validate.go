@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"encoding/json"
 	"fmt"
 	"os"
 	"strings"
@@ -12,7 +13,8 @@ import (
 )
 
 func newValidate() *cobra.Command {
-	return &cobra.Command{
+	var asJSON bool
+	cmd := &cobra.Command{
 		Use:     "validate [FILE]",
 		Short:   "Check a configuration file",
 		Long:    "Check a configuration file, by default $SLUICE_CONFIG or sluice.yaml, and report all of its problems.",
@@ -24,11 +26,16 @@ func newValidate() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if asJSON {
+				return json.NewEncoder(cmd.OutOrStdout()).Encode(contents)
+			}
 			_, err = fmt.Fprint(cmd.OutOrStdout(), path, " is valid\n", namesLine("queues", contents.Queues), namesLine("limits", contents.Limits),
 				namesLine("routes", contents.Routes))
 			return err
 		}),
 	}
+	cmd.Flags().BoolVar(&asJSON, "json", false, "write the names of the queues, limits and routes as JSON")
+	return cmd
 }
 
 // namesLine is empty for a section that defines nothing.
