@@ -116,7 +116,7 @@ func TestWhatIsMissingIsSaidOnlyIfNothingExplainsIt(t *testing.T) {
 		{"only comments", "# nothing\n---\n", "f:1: " + noQueues},
 		{"empty section", "\nqueues: {}", "f:2: " + noQueues},
 		{"misspelt section", "queue: {q: {rate: 1/s}}", "f:1: queue: unknown field: did you mean queues?"},
-		{"other section", "plugins: []", "f:1: plugins: unknown field: use queues, limits, routes, trusted_proxies or tokens\nf:1: " + noQueues},
+		{"other section", "plugins: []", "f:1: plugins: unknown field: use queues, limits, routes, trusted_proxies, tokens or $schema\nf:1: " + noQueues},
 		{"list at the top", "- q", "f:1: must be a section with fields such as queues, not a list"},
 		{"list of queues", "queues: [q]", "f:1: queues: must be a section that names each queue, such as {orders: {rate: 50/s}}, not a list"},
 		{"bare queue", "queues:\n  q:", "f:2: queues.q: " + noRate},
