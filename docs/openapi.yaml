@@ -408,7 +408,7 @@ components:
     Priority: {type: string, enum: [high, normal, low]}
     Bottleneck:
       type: string
-      description: What keeps waiting jobs from leaving
+      description: What keeps waiting jobs from leaving at this instant. On a busy queue it may flicker
       enum: [none, paused, no_consumers, consumers, rate, cost_rate, budget, in_flight, key_paused, key_rate, key_in_flight,
         throttled, upstream_down, recovering, unavailable]
     QueueOrKey: {oneOf: [{$ref: "#/components/schemas/Queue"}, {$ref: "#/components/schemas/KeyStatus"}]}
