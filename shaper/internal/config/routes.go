@@ -116,12 +116,12 @@ func checkRoute(v *value, r *route.Route) {
 	require(r.Limits != nil || r.OnLimit == route.Reject, "limits", fmt.Sprintf("on_limit: %s needs at least one", r.OnLimit))
 	require(r.MaxHeld >= 1 && r.MaxHeld <= 1_000_000, "max_held", "must be from 1 to 1000000")
 	require(!v.has("max_hold") || r.OnLimit == route.Hold, "max_hold", "is for on_limit: hold only")
-	require(r.Queue == "" || defers, "queue", "is for on_limit: defer only")
 	require(r.Queue != "" || !defers, "queue", "on_limit: defer needs the queue in which to store requests")
 	require(r.Upstream != nil || !defers, "upstream", "on_limit: defer needs the upstream to which requests are replayed")
 }
 
-// checkDeferQueues sees that each queue that a route names is there, and is left to the gateway.
+// checkDeferQueues sees that each queue that a route names is there, and
+// that one deferred to is left to the gateway. Any other route then forgets its queue.
 func (f *File) checkDeferQueues(root *value) {
 	for i, r := range f.Gateway.Routes {
 		if r.Queue == "" || root.unreadable("queues") {
@@ -134,6 +134,10 @@ func (f *File) checkDeferQueues(root *value) {
 				advice = "did you mean " + meant + "?"
 			}
 			root.reportAt(path, fmt.Sprintf("there is no queue named %s: %s", r.Queue, advice))
+			continue
+		}
+		if r.OnLimit != route.Defer {
+			f.Gateway.Routes[i].Queue = ""
 			continue
 		}
 		for _, name := range []string{"deliver", "source"} {

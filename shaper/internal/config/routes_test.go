@@ -64,7 +64,7 @@ func TestEachFaultOfARouteIsReportedOnce(t *testing.T) {
 		"match: {}, on_limit: wait, max_hold: 1s":                    "must be reject, hold or defer",
 		"match: {}, max_hold: 1s":                                    "is for on_limit: hold only",
 		"match: {}, max_held: 0":                                     "must be from 1",
-		"match: {}, queue: q":                                        "is for on_limit: defer only",
+		"match: {}, queue: other":                                    "there is no queue named other",
 		defers:                                                       "needs the queue",
 		defers + ", queue: other":                                    "routes.0.queue: there is no queue named other",
 	} {
@@ -72,5 +72,17 @@ func TestEachFaultOfARouteIsReportedOnce(t *testing.T) {
 		if got := fmt.Sprint(err); !strings.HasPrefix(got, "f:3: routes.0.") || !strings.Contains(got, want) || strings.Contains(got, "\n") || strings.Contains(got, "pw") {
 			t.Errorf("%s: got %s, want one problem with %q", fields, got, want)
 		}
+	}
+}
+
+func TestARouteThatRejectsLeavesItsQueueToOthers(t *testing.T) {
+	file, err := parse("f", []byte(`
+queues: {q: {rate: 1/s, deliver: {http: {url: "http://127.0.0.1:9000"}}}}
+routes: [{match: {}, on_limit: reject, queue: q}]`), testEnv)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if file.Gateway.DefersTo("q") {
+		t.Error("the gateway took the queue")
 	}
 }
