@@ -109,7 +109,8 @@ func (w *writer) value(name string, value json.RawMessage) *writer {
 	if scalar, ok := s.scalar(); !ok || len(scalar) < len(value) {
 		return writeEncoded(w.name(name), value)
 	}
-	w.out = append(w.name(name).out, value...)
+	w.name(name)
+	w.out = append(w.out, value...)
 	return w
 }
 
