@@ -18,6 +18,7 @@ const answerWithin = 7 * time.Second
 // for concurrent use, and needs no closing.
 type Client struct {
 	transport transport
+	combiner  *combiner // nil if every call has a request of its own
 }
 
 // A transport carries requests to Sluice. Queue names have been checked.

@@ -59,7 +59,15 @@ func NewHTTP(baseURL string, client *http.Client) (*Client, error) {
 	if t.client.CheckRedirect == nil {
 		t.client.CheckRedirect = keepPosting
 	}
-	return &Client{transport: t}, nil
+	return t.newClient(), nil
+}
+
+func (t *httpTransport) newClient() *Client {
+	if t.own == nil {
+		// The caller's round tripper may take a credential or a trace from each call's context.
+		return &Client{transport: t}
+	}
+	return &Client{transport: t, combiner: newCombiner()}
 }
 
 // keepPosting declines the redirects that turn a POST into a GET, after which

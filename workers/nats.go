@@ -30,7 +30,7 @@ func NewNATS(nc *nats.Conn, namespace string) (*Client, error) {
 	if err := wire.CheckName(namespace); err != nil {
 		return nil, fmt.Errorf("namespace: %w", err)
 	}
-	return &Client{transport: &natsTransport{conn: nc, namespace: namespace}}, nil
+	return &Client{transport: &natsTransport{conn: nc, namespace: namespace}, combiner: newCombiner()}, nil
 }
 
 type natsTransport struct {

@@ -11,12 +11,18 @@ import (
 
 // Submit offers one job to a queue, and returns it once it is stored. Meta
 // names may be in any letter case, and reach the consumer in lower case.
+//
+// Calls made at the same moment may travel as one batch, and each still has its
+// own answer. That is not done on an [net/http.Client] of the caller's.
 func (c *Client) Submit(ctx context.Context, queueName string, s queue.Submission) (queue.Job, error) {
 	if err := checkQueueName(queueName); err != nil {
 		return queue.Job{}, err
 	}
 	if err := prepare(&s); err != nil {
 		return queue.Job{}, err
+	}
+	if c.combiner != nil && len(s.Body) <= maxCombinedBody && ctx.Err() == nil {
+		return c.submitCombined(ctx, queueName, s)
 	}
 	return c.transport.submit(ctx, queueName, &s)
 }
@@ -37,6 +43,11 @@ func (c *Client) SubmitBatch(ctx context.Context, queueName string, subs []queue
 			rest = append(rest, offer{s, &admissions[i]})
 		}
 	}
+	return admissions, c.submitOffers(ctx, queueName, rest)
+}
+
+// submitOffers gives every offer its answer.
+func (c *Client) submitOffers(ctx context.Context, queueName string, rest []offer) error {
 	err := checkQueueName(queueName)
 	if err == nil {
 		rest, err = c.submitPieces(ctx, queueName, rest)
@@ -44,7 +55,7 @@ func (c *Client) SubmitBatch(ctx context.Context, queueName string, subs []queue
 	for i := range rest {
 		rest[i].admission.Err = err
 	}
-	return admissions, err
+	return err
 }
 
 // An offer is a valid submission and the place for its answer.

@@ -24,7 +24,7 @@ func (c *Client) WithToken(token string) (*Client, error) {
 	if strings.ContainsFunc(clone.token, func(r rune) bool { return r <= ' ' || r > '~' }) {
 		return nil, errors.New("the token has a space or a character outside printable ASCII")
 	}
-	return &Client{transport: &clone}, nil
+	return clone.newClient(), nil
 }
 
 func (t *httpTransport) authorize(header http.Header) {
