@@ -25,9 +25,12 @@ func (s *Scheduler) HandOver(most int, maxBytes int64) []Release {
 	s.voidOverdue()
 	var leaving []*plan
 	var expired []*job
-	for p := s.lineup.front; p != nil && len(leaving) < most && s.paces().openAt(&s.limits) <= s.now; p = p.next {
+	for p := range s.lineup.readyPlans {
+		if len(leaving) >= most || s.paces().openAt(&s.limits) > s.now {
+			break
+		}
 		j, k := p.job, p.job.key
-		if !s.lineup.isReady(p) || s.opensAt(p) > s.now {
+		if s.opensAt(p) > s.now {
 			continue
 		}
 		if j.mayExpire() && j.Expires+s.ahead < s.now {
@@ -89,9 +92,9 @@ func (s *Scheduler) leased(j *job, at int64) record.Status {
 // Never if that waits for a plan, a grant or the log.
 func (s *Scheduler) NextHandOver() int64 {
 	open, next := max(s.now, s.paces().openAt(&s.limits)), int64(Never)
-	for p := s.lineup.front; p != nil && next > open; p = p.next {
-		if s.lineup.isReady(p) {
-			next = min(next, s.opensAt(p))
+	for p := range s.lineup.readyPlans {
+		if next = min(next, s.opensAt(p)); next <= open {
+			break
 		}
 	}
 	return max(open, next)

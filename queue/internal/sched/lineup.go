@@ -1,6 +1,8 @@
 package sched
 
 import (
+	"slices"
+
 	"github.com/sluice/sluice/queue/internal/ordered"
 	"github.com/sluice/sluice/queue/internal/record"
 )
@@ -40,6 +42,7 @@ type lineup struct {
 	// Plans become ready, which is stored and loaded, in the order of planning,
 	// so that no job overtakes one of its key whose payload is slow to come.
 	made, ready uint64
+	readyLen    int // the ready plans that have not left
 	// Both in the order of planning, which is also that of the deadlines. Plans
 	// that have left are dropped when they reach the front.
 	preparing, prepared []*plan
@@ -55,6 +58,17 @@ func newLineup() lineup {
 
 func (l *lineup) len() int             { return len(l.byJob) }
 func (l *lineup) isReady(p *plan) bool { return p.number <= l.ready }
+
+// readyPlans yields those in order, and spares itself the thousands behind them that may be waiting for the log.
+func (l *lineup) readyPlans(yield func(*plan) bool) {
+	for p, left := l.front, l.readyLen; left > 0; p = p.next {
+		if l.isReady(p) {
+			if left--; !yield(p) {
+				return
+			}
+		}
+	}
+}
 
 // insert puts p before the plan at, or at the back if that is nil.
 func (l *lineup) insert(p, at *plan) {
@@ -122,6 +136,9 @@ func (l *lineup) remove(j *job) {
 	if p == nil {
 		return
 	}
+	if l.isReady(p) {
+		l.readyLen--
+	}
 	l.unlink(p)
 	l.unmarkEarly(p)
 	l.dropGrant(p)
@@ -156,6 +173,9 @@ func (l *lineup) promote(stored uint64) {
 		if p.job != nil && (!p.loaded || p.frame > stored) {
 			return
 		}
+		if p.job != nil {
+			l.readyLen++
+		}
 		l.ready, l.preparing, l.prepared = p.number, l.preparing[1:], append(l.prepared, p)
 	}
 }
@@ -172,12 +192,23 @@ func (l *lineup) firstDeadline() int64 {
 	return l.prepared[0].deadline
 }
 
-// Load asks fetch for the payload of each planned job that lacks it. fetch
-// reports false for one that is not at hand yet, and gives up what it returns.
+// readAhead is how many frames Load finds missing before it stops. Plans become
+// ready in order, so looking further on every call would only cost time.
+const readAhead = 32
+
+// Load asks fetch for the payloads of the first planned jobs that lack theirs.
+// fetch gives up what it returns. It reports false for one whose frame is not at
+// hand yet, and Load must be called again when that frame is.
 func (s *Scheduler) Load(fetch func(record.Ref) ([]byte, bool)) {
+	missing := make([]uint64, 0, readAhead)
 	for _, p := range s.lineup.preparing {
-		if p.job != nil && !p.loaded {
-			p.payload, p.loaded = fetch(p.job.payload)
+		if p.job == nil || p.loaded || slices.Contains(missing, p.job.payload.Frame) {
+			continue
+		}
+		if p.payload, p.loaded = fetch(p.job.payload); !p.loaded {
+			if missing = append(missing, p.job.payload.Frame); len(missing) == readAhead {
+				break
+			}
 		}
 	}
 	s.lineup.promote(s.ledger.stored)
