@@ -1,4 +1,4 @@
-.PHONY: build chaos cluster dist run test test-deploy
+.PHONY: bench build chaos cluster dist run test test-deploy
 
 build:
 	go build -o bin/sluice ./cmd/sluice
@@ -34,3 +34,9 @@ dist:
 # Checks the files in deploy/ with their own tools' parsers.
 test-deploy:
 	cd deploy/check && go test -count=1 ./...
+
+# Every benchmark, beside its peers: about half an hour. Needs redis-server, Node.js and wrk. ONLY is a pattern of names.
+bench: ONLY ?= .
+bench:
+	cd bench/queues/bullmq && npm ci --ignore-scripts --no-audit --no-fund
+	cd bench && go test -p 1 -v -timeout 0 -run '^$$' -benchtime 1x -bench '$(ONLY)' ./queues ./gateway ./limits

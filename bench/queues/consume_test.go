@@ -9,14 +9,27 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/sluice/sluice/bench/internal/pace"
 	"github.com/sluice/sluice/internal/sluicetest"
+	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/workers"
 )
 
-// drainConcurrency is for a consumer that takes jobs as fast as they come.
-const drainConcurrency = 1000
+// drainConcurrency is for taking jobs as fast as they come.
+const drainConcurrency = 2000
+
+// run shares the concurrency among as many consumers as it takes for each to fill one pull.
+func run(ctx context.Context, client *workers.Client, concurrency int, h workers.Handler) error {
+	group, ctx := errgroup.WithContext(ctx)
+	for ; concurrency > 0; concurrency -= wire.MaxBatch {
+		opts := workers.ConsumeOptions{Concurrency: min(concurrency, wire.MaxBatch)}
+		group.Go(func() error { return client.Consume(ctx, queueName, h, opts) })
+	}
+	return group.Wait()
+}
 
 var epoch = time.Now()
 
@@ -41,7 +54,7 @@ func consume(ctx context.Context, client *workers.Client, jobs, concurrency int)
 	starts := make([]start, jobs)
 	var count atomic.Int64
 	go stopWhenStuck(ctx, stop, &count)
-	err := client.Consume(ctx, queueName, func(_ context.Context, job *queue.Job) ([]byte, error) {
+	err := run(ctx, client, concurrency, func(_ context.Context, job *queue.Job) ([]byte, error) {
 		at := now()
 		n := int(count.Add(1))
 		if n <= jobs {
@@ -51,7 +64,7 @@ func consume(ctx context.Context, client *workers.Client, jobs, concurrency int)
 			stop()
 		}
 		return nil, nil
-	}, workers.ConsumeOptions{Concurrency: concurrency})
+	})
 	if err != nil {
 		return nil, err
 	}

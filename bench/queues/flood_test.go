@@ -2,11 +2,12 @@ package queues
 
 import (
 	"bytes"
-	"context"
 	"fmt"
-	"io"
 	"net/http"
-	"sync"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -17,84 +18,58 @@ import (
 // floodKey is paused, so that a flood takes no turns from the jobs whose pace is judged.
 const floodKey = "flood"
 
-// A flood sends one request over and over. It is encoded once and its answers
-// are not decoded, so the cores that it shares with the node go to the node.
+// A flood is wrk sending one request over and over, which takes little of the cores that it shares with the node.
 type flood struct {
-	url    string
-	body   []byte
-	client http.Client
+	callers, batch int
+	rest           time.Duration // of each caller, after each answer
+	ttl            time.Duration // of the jobs in a batch, so that they leave the log something to clean
 }
 
-// newFlood's jobs expire after the ttl, if there is one, and so leave the log something to clean.
-func newFlood(b *testing.B, node *sluicetest.Node, batch int, ttl time.Duration) *flood {
+type floodResult struct {
+	jobsPerSecond float64
+	p50, p99      time.Duration // of the time that an answer took
+}
+
+// start returns a function that stops the flood, and fails if a request went unanswered.
+func (f flood) start(b *testing.B, node *sluicetest.Node) (stop func() floodResult) {
+	b.Helper()
+	if _, err := exec.LookPath("wrk"); err != nil {
+		b.Skip("this benchmark needs wrk on the PATH")
+	}
 	node.Do("POST /v1/queues/"+queueName+"/pause", fmt.Sprintf(`{"key": %q}`, floodKey)).Want(http.StatusOK)
-	f := &flood{url: node.URL + "/v1/queues/" + queueName + "/jobs", body: bodyOf(0)}
-	f.client.Transport = &http.Transport{MaxIdleConnsPerHost: 1000}
-	b.Cleanup(f.client.CloseIdleConnections)
-	if batch > 1 {
-		var request wire.BatchRequest
-		for _, s := range submissions(0, batch, func(int) string { return floodKey }) {
-			s.TTL = ttl
-			request.Jobs = append(request.Jobs, wire.SubmissionOf(&s))
+	route, body := f.request(b)
+	path := filepath.Join(b.TempDir(), "body")
+	must(b, os.WriteFile(path, body, 0o600))
+	cmd := exec.CommandContext(b.Context(), "wrk", "-t1", fmt.Sprint("-c", f.callers), "-d1h", "--timeout", "10s",
+		"-s", "bench/queues/flood.lua", node.URL+"/v1/queues/"+queueName+route, "--", path, fmt.Sprint(f.rest.Milliseconds()))
+	var output bytes.Buffer
+	cmd.Stdout, cmd.Stderr = &output, &output
+	must(b, cmd.Start())
+	return func() floodResult {
+		must(b, cmd.Process.Signal(os.Interrupt))
+		must(b, cmd.Wait())
+		var requests, unanswered int
+		var took, p50, p99 time.Duration // in microseconds
+		_, summary, _ := strings.Cut(output.String(), "\nflood ")
+		if _, err := fmt.Sscan(summary, &requests, &took, &p50, &p99, &unanswered); err != nil || unanswered > 0 {
+			b.Fatalf("wrk said:\n%s", &output)
 		}
-		var err error
-		f.body, err = wire.Marshal(request)
-		must(b, err)
-		f.url = node.URL + "/v1/queues/" + queueName + "/batch"
+		return floodResult{perSecond(requests*f.batch, took*time.Microsecond), p50 * time.Microsecond, p99 * time.Microsecond}
 	}
-	return f
 }
 
-func (f *flood) send() error {
-	request, err := http.NewRequest(http.MethodPost, f.url, bytes.NewReader(f.body))
-	if err != nil {
-		return err
+func (f flood) request(b *testing.B) (route string, body []byte) {
+	if f.batch == 1 {
+		return "/jobs", bodyOf(0)
 	}
-	request.Header.Set("Sluice-Key", floodKey)
-	response, err := f.client.Do(request)
-	if err != nil {
-		return err
+	var request wire.BatchRequest
+	for _, s := range submissions(0, f.batch, func(int) string { return floodKey }) {
+		s.TTL = f.ttl
+		request.Jobs = append(request.Jobs, wire.SubmissionOf(&s))
 	}
-	defer response.Body.Close()
-	if response.StatusCode >= http.StatusBadRequest && response.Header.Get("Retry-After") == "" {
-		return fmt.Errorf("the flood was answered %s", response.Status)
-	}
-	_, err = io.Copy(io.Discard, response.Body)
-	return err
-}
-
-// start has each caller send a request every so often, or as soon as the last
-// is answered if that is later. Each begins a stagger after the one before.
-// stop returns the time that each answer took.
-func (f *flood) start(b *testing.B, callers int, every, stagger time.Duration) (stop func() []time.Duration) {
-	ctx, cancel := context.WithCancel(b.Context())
-	var (
-		group sync.WaitGroup
-		mu    sync.Mutex
-		waits []time.Duration
-	)
-	for i := range callers {
-		group.Go(func() {
-			for due := now() + stagger*time.Duration(i); ctx.Err() == nil; due += every {
-				time.Sleep(due - now())
-				sent := now()
-				if err := f.send(); err != nil {
-					b.Error(err)
-					return
-				}
-				mu.Lock()
-				waits = append(waits, now()-sent)
-				mu.Unlock()
-			}
-		})
-	}
-	stop = func() []time.Duration {
-		cancel()
-		group.Wait()
-		return waits
-	}
-	b.Cleanup(func() { stop() })
-	return stop
+	body, err := wire.Marshal(request)
+	must(b, err)
+	return "/batch", body
 }
 
 // BenchmarkOverload floods a full queue while a consumer drains it at 1,000 a
@@ -102,27 +77,27 @@ func (f *flood) start(b *testing.B, callers int, every, stagger time.Duration) (
 func BenchmarkOverload(b *testing.B) {
 	const rate = 1000
 	for _, c := range []struct {
-		name           string
-		callers, batch int
-		every          time.Duration
+		name string
+		flood
 	}{
-		{"10x-rate", 100, 1, 10 * time.Millisecond},
-		{"10x-callers", 640, 1, 0},
-		{"10x-callers-batches", 640, 100, 0},
+		{"10x-rate", flood{callers: 64, batch: 1, rest: 5 * time.Millisecond}},
+		{"10x-callers", flood{callers: 640, batch: 1}},
+		{"10x-callers-batches", flood{callers: 640, batch: 100}},
 	} {
 		b.Run(c.name, func(b *testing.B) {
 			f, jobs := newFigures(b), jobsAt(rate)
 			node := serve(b, fmt.Sprintf("rate: %d/s, capacity: %d", rate, jobs))
-			client, flood := overHTTP(b, node), newFlood(b, node, c.batch, 0)
+			client := overHTTP(b, node)
 			for range *turns {
 				fill(b, client, jobs, noKey)
-				began, stop := now(), flood.start(b, c.callers, c.every, 100*time.Microsecond)
-				time.Sleep(200 * time.Millisecond) // for the callers to connect
+				stop := c.start(b, node)
+				time.Sleep(300 * time.Millisecond) // for the callers to connect
 				starts, err := consume(b.Context(), client, jobs, paceConcurrency)
-				waits := stop()
+				result := stop()
 				must(b, err)
-				f.add("offered, jobs/s", perSecond(len(waits)*c.batch, now()-began))
-				f.addWaits("answer", waits)
+				f.add("offered, jobs/s", result.jobsPerSecond)
+				f.add("answer p50 ms", ms(result.p50))
+				f.add("answer p99 ms", ms(result.p99))
 				f.addPace("outflow", starts, rate)
 				peak, err := residentMB(node.PID(), "VmHWM")
 				must(b, err)

@@ -17,12 +17,12 @@ import (
 	"github.com/sluice/sluice/bench/internal/pace"
 	"github.com/sluice/sluice/internal/natstest"
 	"github.com/sluice/sluice/internal/sluicetest"
+	"github.com/sluice/sluice/internal/wire"
 )
 
 const (
 	paceConcurrency = 256
 	chartRate       = 1000
-	burstJobs       = 4000
 	burstEvery      = 250 * time.Millisecond
 	addedToAppends  = 20 * time.Millisecond
 	// logConnection is the name that a node gives NATS for the connection to its streams.
@@ -49,8 +49,8 @@ func BenchmarkPace(b *testing.B) {
 				f.addPace(name, starts, rate)
 				lines = append(lines, chart.Line{Name: name, At: instants(starts)})
 			}
-			bull.fill(inBatches()) // warms it up
-			bull.drain(inBatches().jobs)
+			bull.fill(load{jobs: 10_000, callers: producers, batch: 100}) // warms it up
+			bull.drain(10_000)
 			for range *turns {
 				lines = nil
 				fill(b, calm, jobs, noKey)
@@ -61,7 +61,7 @@ func BenchmarkPace(b *testing.B) {
 				for _, window := range []int{1000, 100, 10} {
 					bull.fill(load{jobs: jobs, callers: producers, batch: 1000})
 					limit := limiter{Max: rate * window / 1000, WindowMS: window}
-					starts, _ := bull.consume(order{Jobs: jobs, Workers: envInt("PW", 1), Concurrency: envInt("PC", 64), Limiter: limit})
+					starts, _ := bull.consume(order{Jobs: jobs, Workers: 4, Concurrency: 64, Limiter: limit})
 					note(fmt.Sprintf("BullMQ, %d per %d ms", limit.Max, window), starts)
 				}
 			}
@@ -91,7 +91,7 @@ func instants(starts []start) []time.Duration {
 // drainDisturbed drains jobs while bursts of others arrive and expire. It begins
 // once the cleaner is at work, and fails unless that shrinks the log meanwhile.
 func drainDisturbed(b *testing.B, node *sluicetest.Node, jobs int) []start {
-	client, flood := overHTTP(b, node), newFlood(b, node, burstJobs/producers, burstEvery/2)
+	client, bursts := overHTTP(b, node), flood{callers: producers, batch: wire.MaxBatch, ttl: burstEvery / 2}
 	fill(b, client, jobs, noKey)
 	cleaned := func(ctx context.Context) bool {
 		for last := 0.0; ctx.Err() == nil; time.Sleep(burstEvery) {
@@ -105,11 +105,12 @@ func drainDisturbed(b *testing.B, node *sluicetest.Node, jobs int) []start {
 	}
 	patience, cancel := context.WithTimeout(b.Context(), sluicetest.Patience)
 	defer cancel()
-	stop := flood.start(b, producers, 0, 0)
+	stop := bursts.start(b, node)
 	cleaned(patience)
 	stop()
 
-	defer flood.start(b, producers, burstEvery, 0)()
+	bursts.rest = burstEvery
+	defer bursts.start(b, node)()
 	var starts []start
 	var group errgroup.Group
 	draining, drained := context.WithCancel(patience)

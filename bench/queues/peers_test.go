@@ -60,7 +60,7 @@ func startBullMQ(b *testing.B) *bullMQ {
 	if _, err := os.Stat(filepath.Join(dir, "node_modules")); err != nil {
 		b.Skip("BullMQ is not installed: run npm ci in ", dir)
 	}
-	cmd := exec.CommandContext(b.Context(), "node", filepath.Join(dir, "driver.js"), durableRedis(b).Addr())
+	cmd := exec.CommandContext(b.Context(), "node", "--min-semi-space-size=32", "--max-semi-space-size=32", filepath.Join(dir, "driver.js"), durableRedis(b).Addr())
 	cmd.Stderr = os.Stderr
 	in, err := cmd.StdinPipe()
 	must(b, err)
@@ -83,7 +83,7 @@ func (q *bullMQ) fill(l load) time.Duration {
 }
 
 func (q *bullMQ) drain(jobs int) time.Duration {
-	_, took := q.consume(order{Jobs: jobs, Workers: envInt("BW", 4), Concurrency: envInt("BC", 64)})
+	_, took := q.consume(order{Jobs: jobs, Workers: 4, Concurrency: 64})
 	return took
 }
 
@@ -132,7 +132,7 @@ func (q *asynqQueue) drain(jobs int) time.Duration {
 		}
 		return nil
 	})
-	servers := make([]*asynq.Server, envInt("AS", 64))
+	servers := make([]*asynq.Server, 64)
 	began := now()
 	for i := range servers {
 		servers[i] = asynq.NewServerFromRedisClient(q.redis, asynq.Config{

@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"os"
 	"regexp"
+	"runtime/debug"
 	"strconv"
 	"testing"
 
@@ -26,6 +27,8 @@ const (
 // TestMain moves to the repository's root, so that the binary is built with the
 // dependencies that ship and not with this module's.
 func TestMain(m *testing.M) {
+	// The heap here is tiny, and would be collected a hundred times a second. Node.js gets the like.
+	debug.SetGCPercent(800)
 	if err := os.Chdir("../.."); err != nil {
 		log.Fatal(err)
 	}

@@ -55,7 +55,7 @@ func take(b *testing.B, client *workers.Client, jobs int) time.Duration {
 	var count, altered atomic.Int64
 	go stopWhenStuck(ctx, stop, &count)
 	began := now()
-	must(b, client.Consume(ctx, queueName, func(_ context.Context, job *queue.Job) ([]byte, error) {
+	must(b, run(ctx, client, drainConcurrency, func(_ context.Context, job *queue.Job) ([]byte, error) {
 		if numberOf(job.Body) < 0 {
 			altered.Add(1)
 		}
@@ -63,7 +63,7 @@ func take(b *testing.B, client *workers.Client, jobs int) time.Duration {
 			stop()
 		}
 		return nil, nil
-	}, workers.ConsumeOptions{Concurrency: drainConcurrency}))
+	}))
 	if int(count.Load()) < jobs || altered.Load() > 0 {
 		b.Fatalf("%d of %d jobs arrived, %d of them altered", count.Load(), jobs, altered.Load())
 	}

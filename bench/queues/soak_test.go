@@ -20,7 +20,8 @@ const (
 	soakBatch  = 100
 	soakEvery  = 100 * time.Millisecond
 	soakParts  = 5
-	soakFields = "rate: 2000/s, overflow: park, per_key: {rate: 100/s}, retry: {backoff: 100ms}, keep: {finished: 30s, dead: 30s, idempotency: 30s}"
+	soakFields = "rate: 2000/s, burst: 100, overflow: park, per_key: {rate: 100/s, burst: 10}, retry: {backoff: 1ms}, " +
+		"keep: {finished: 30s, dead: 30s, idempotency: 30s}"
 )
 
 var soakFor = flag.Duration("soak", 10*time.Minute, "how long BenchmarkSoak lasts")

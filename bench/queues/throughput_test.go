@@ -11,7 +11,7 @@ import (
 // unpaced is a queue whose rate and room hold nothing back.
 const unpaced = "rate: 10000000/s, capacity: 2000000"
 
-var turnJobs = flag.Int("jobs", 30_000, "the jobs of each turn of the throughput benchmarks")
+var turnJobs = flag.Int("jobs", 50_000, "the jobs of each turn of the throughput benchmarks; twice as many in batches")
 
 // A contender is a queue with its producers and consumers.
 type contender struct {
@@ -57,12 +57,12 @@ func BenchmarkThroughput(b *testing.B) {
 }
 
 func singly() load    { return load{jobs: *turnJobs, callers: 64, batch: 1} }
-func inBatches() load { return load{jobs: *turnJobs, callers: 64, batch: envInt("BB", 100)} }
+func inBatches() load { return load{jobs: 2 * *turnJobs, callers: 64, batch: 100} }
 
 // race reports each contender's speed, and each of ours over the fastest peer's in the same turn.
 func race(b *testing.B, l load, ours []contender, peers ...contender) {
 	f, warmUp := newFigures(b), l
-	warmUp.jobs /= 5
+	warmUp.jobs /= 2
 	for _, c := range append(peers, ours...) {
 		c.fill(warmUp)
 		c.drain(warmUp.jobs)
