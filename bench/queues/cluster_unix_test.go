@@ -13,7 +13,6 @@ import (
 	"github.com/sluice/sluice/internal/natstest"
 	"github.com/sluice/sluice/internal/sluicetest"
 	"github.com/sluice/sluice/internal/wire"
-	"github.com/sluice/sluice/queue"
 )
 
 // BenchmarkHandOver reports the longest time that a consumer on another node
@@ -62,14 +61,10 @@ func BenchmarkReplicas(b *testing.B) {
 	binary := buildServer(b)
 	for name, l := range map[string]load{"single": singly(), "batches": inBatches()} {
 		b.Run(name, func(b *testing.B) {
-			three := sluice{b, overNATS(b, serve(b, unpaced, "SLUICE_NATS_URL="+startServers(b, binary).url))}
-			race(b, l, []contender{{"three", three}}, contender{"one", sluice{b, overNATS(b, serve(b, unpaced))}})
+			three := startSluice(b, overNATS, "SLUICE_NATS_URL="+startServers(b, binary).url)
+			race(b, l, []contender{{"three", three}}, contender{"one", startSluice(b, overNATS)})
 		})
 	}
-}
-
-func statusOf(node *sluicetest.Node) queue.Status {
-	return sluicetest.Decode[queue.Status](node.Do("GET /v1/queues/"+queueName, "").Want(http.StatusOK))
 }
 
 // longestWait pulls until it has been given 20 jobs and then done is true.

@@ -86,9 +86,9 @@ func BenchmarkOverload(b *testing.B) {
 	} {
 		b.Run(c.name, func(b *testing.B) {
 			f, jobs := newFigures(b), jobsAt(rate)
-			node := serve(b, fmt.Sprintf("rate: %d/s, capacity: %d", rate, jobs))
-			client := overHTTP(b, node)
 			for range *turns {
+				node := serve(b, fmt.Sprintf("rate: %d/s, capacity: %d", rate, jobs))
+				client := overHTTP(b, node)
 				fill(b, client, jobs, noKey)
 				stop := c.start(b, node)
 				time.Sleep(300 * time.Millisecond) // for the callers to connect
@@ -102,9 +102,9 @@ func BenchmarkOverload(b *testing.B) {
 				peak, err := residentMB(node.PID(), "VmHWM")
 				must(b, err)
 				f.add("peak MB", peak)
-				node.Do("POST /v1/queues/"+queueName+"/purge", `{"all": true}`).Want(http.StatusOK)
+				f.add("refused", sample(b, node, "sluice_jobs_refused_total", "queue_full"))
+				node.Kill()
 			}
-			f.add("refused, in all", sample(b, node, "sluice_jobs_refused_total", "queue_full"))
 		})
 	}
 }

@@ -30,7 +30,7 @@ const (
 )
 
 var (
-	span      = flag.Duration("span", 3*time.Second, "how long the backlog of each pace benchmark lasts at its rate")
+	span      = flag.Duration("span", 5*time.Second, "how long the backlog of each pace benchmark lasts at its rate")
 	chartPath = flag.String("chart", "", "the `path`, from the repository's root, at which BenchmarkPace draws its chart")
 )
 

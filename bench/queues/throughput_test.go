@@ -2,16 +2,21 @@ package queues
 
 import (
 	"flag"
+	"net/http"
 	"testing"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
+	"github.com/sluice/sluice/internal/sluicetest"
+	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/workers"
 )
 
 // unpaced is a queue whose rate and room hold nothing back.
 const unpaced = "rate: 10000000/s, capacity: 2000000"
 
-var turnJobs = flag.Int("jobs", 50_000, "the jobs of each turn of the throughput benchmarks; twice as many in batches")
+var turnJobs = flag.Int("jobs", 40_000, "the jobs of each turn of the throughput benchmarks; twice as many in batches")
 
 // A contender is a queue with its producers and consumers.
 type contender struct {
@@ -28,30 +33,52 @@ type system interface {
 
 type sluice struct {
 	b      *testing.B
+	node   *sluicetest.Node
 	client *workers.Client
+}
+
+func startSluice(b *testing.B, connect transport, env ...string) sluice {
+	node := serve(b, unpaced, env...)
+	return sluice{b, node, connect(b, node)}
 }
 
 func (s sluice) fill(l load) time.Duration { return submit(s.b, s.client, l, noKey) }
 
+// drain asks the node when it is empty, as a consumer that stops waits a while for its last pull.
 func (s sluice) drain(jobs int) time.Duration {
 	began := now()
-	_, err := consume(s.b.Context(), s.client, jobs, drainConcurrency)
-	must(s.b, err)
-	return now() - began
+	var consumer errgroup.Group
+	consumer.Go(func() error {
+		_, err := consume(s.b.Context(), s.client, jobs, drainConcurrency)
+		return err
+	})
+	s.node.Await("every job to be settled", func() bool { return statusOf(s.node).Counts == queue.Counts{} })
+	took := now() - began
+	must(s.b, consumer.Wait())
+	return took
+}
+
+func statusOf(node *sluicetest.Node) queue.Status {
+	return sluicetest.Decode[queue.Status](node.Do("GET /v1/queues/"+queueName, "").Want(http.StatusOK))
 }
 
 // sluices returns a node for each transport.
 func sluices(b *testing.B) []contender {
-	return []contender{
-		{"sluice-nats", sluice{b, overNATS(b, serve(b, unpaced))}},
-		{"sluice-http", sluice{b, overHTTP(b, serve(b, unpaced))}},
-	}
+	return []contender{{"sluice-nats", startSluice(b, overNATS)}, {"sluice-http", startSluice(b, overHTTP)}}
+}
+
+// uncombined makes a request for every call, as a plain HTTP client would.
+func uncombined(b *testing.B, node *sluicetest.Node) *workers.Client {
+	client, err := workers.NewHTTP(node.URL, &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 256}})
+	must(b, err)
+	return client
 }
 
 // BenchmarkThroughput fills a queue from 64 callers and then drains it, beside the peers.
 func BenchmarkThroughput(b *testing.B) {
 	b.Run("single", func(b *testing.B) {
-		race(b, singly(), sluices(b), contender{"bullmq", startBullMQ(b)}, contender{"asynq", startAsynq(b)})
+		ours := append(sluices(b), contender{"sluice-http-uncombined", startSluice(b, uncombined)})
+		race(b, singly(), ours, contender{"bullmq", startBullMQ(b)}, contender{"asynq", startAsynq(b)})
 	})
 	b.Run("batches", func(b *testing.B) { race(b, inBatches(), sluices(b), contender{"bullmq", startBullMQ(b)}) })
 }
