@@ -159,7 +159,7 @@ func TestAResponseThatIsNotWholeIsMarked(t *testing.T) {
 func TestAnErrorPageGivesNoCredentialAway(t *testing.T) {
 	settled, log := pushFor(t, time.Second, &script{left: 1}, status(404, "Cannot POST /hooks/T0KEN as hunter2 with s3cret and sk-live"))
 	const want = "Cannot POST [hidden] as [hidden] with [hidden] and [hidden]"
-	if !strings.Contains(settled[0].Error, want) || !strings.Contains(log, want) {
+	if !strings.Contains(settled[0].Error, want) || !strings.Contains(log, "404 Not Found") || strings.Contains(log, "Cannot POST") {
 		t.Errorf("the error is %q, and the log %q", settled[0].Error, log)
 	}
 }
