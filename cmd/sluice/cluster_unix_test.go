@@ -54,6 +54,8 @@ func TestADeposedOwnerThatWakesUpTakesNothingBack(t *testing.T) {
 	const takeovers = `sluice_queue_takeovers_total{queue="q"}`
 	before := owner.Metric(takeovers)
 	owner.Signal(syscall.SIGSTOP)
+	// Its threads run on for a moment after the signal is sent.
+	must(syscall.Wait4(owner.PID(), nil, syscall.WUNTRACED, nil))(t)
 	// It finds this when it wakes, and by its own memory has room for it.
 	waiting := rawRequest(t, owner, "POST /v1/queues/q/jobs HTTP/1.1\r\nHost: localhost\r\nContent-Length: 4\r\n\r\nlate")
 	others.Settle()
