@@ -13,6 +13,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/sluice/sluice/internal/units"
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
 	"github.com/sluice/sluice/shaper/internal/cluster"
@@ -131,9 +132,7 @@ func reportRemoved(ctx context.Context, conn *nats.Conn, namespace string, confi
 			}
 			return
 		}
-		select {
-		case <-time.After(time.Second):
-		case <-ctx.Done():
+		if !wake.Sleep(ctx, time.Second) {
 			return
 		}
 	}

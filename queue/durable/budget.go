@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/internal/sched"
 )
@@ -108,11 +109,11 @@ func (t *term) askBudgets() (next int64) {
 	if len(t.cfg.Budgets) > 0 && a.asks == nil && t.demand.waiting > 0 {
 		if a.asks, next = t.sched.Asks(min(t.demand.waiting, roundAsks)); a.asks != nil {
 			next = sched.Never
-			nudge(a.work)
+			wake.Nudge(a.work)
 		}
 	}
 	if a.refunds != nil {
-		nudge(a.work)
+		wake.Nudge(a.work)
 	}
 	return next
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/sluice/sluice/algorithms"
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 )
 
@@ -78,7 +79,7 @@ func (p *purse) Admit(c Charge) error {
 func (p *purse) Spend(ctx context.Context, c Charge) (Grant, error) {
 	grant, takes, err := p.decide(c)
 	if takes > 0 {
-		sleep(ctx, takes)
+		wake.Sleep(ctx, takes)
 	}
 	return grant, err
 }

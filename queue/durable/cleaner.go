@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/sluice/sluice/internal/units"
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue/internal/record"
 	"github.com/sluice/sluice/queue/internal/streamlog"
 )
@@ -30,7 +31,7 @@ func tightBound(live int64) int64 { return live + live/4 + quietSlack }
 // clean is the goroutine that gives disk back. It sleeps until the log passes
 // the least of the bounds, and then looks at it twice a second while it changes.
 func (t *term) clean() {
-	for before := int64(0); sleep(t.ctx, cleanEvery); {
+	for before := int64(0); wake.Sleep(t.ctx, cleanEvery); {
 		bound := busyBound
 		size, _ := t.usage()
 		switch {
@@ -113,7 +114,7 @@ func (t *term) purge(ctx context.Context, floor uint64) error {
 		if !warned && ctx.Err() == nil {
 			t.q.logger.Warn("the queue's stream cannot be purged, and the queue will keep trying", "cause", err)
 		}
-		if !sleep(ctx, cleanEvery) {
+		if !wake.Sleep(ctx, cleanEvery) {
 			return err
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/sluice/sluice/internal/units"
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/internal/record"
 	"github.com/sluice/sluice/queue/internal/streamlog"
@@ -53,13 +54,6 @@ type awaitedFrame struct {
 func newCommitter(stored uint64, limit int) committer {
 	signal := func() chan struct{} { return make(chan struct{}, 1) }
 	return committer{work: signal(), door: signal(), stored: stored, limit: limit}
-}
-
-func nudge(signal chan struct{}) {
-	select {
-	case signal <- struct{}{}:
-	default:
-	}
 }
 
 // recentWorst halves the slowest trip to the log with each second since.
@@ -155,7 +149,7 @@ func (p point) wait(ctx context.Context) error {
 
 func (t *term) wakeWriter() {
 	if t.log.Pending() > 0 {
-		nudge(t.commit.work)
+		wake.Nudge(t.commit.work)
 	}
 }
 
@@ -217,7 +211,7 @@ func (t *term) append(ctx context.Context, f record.Frame) error {
 		q.mu.Lock()
 		cause = err
 		q.mu.Unlock()
-		if !sleep(ctx, retryPause) {
+		if !wake.Sleep(ctx, retryPause) {
 			return ctx.Err()
 		}
 	}
@@ -241,6 +235,6 @@ func (t *term) frameStored(f record.Frame, took time.Duration) {
 	}
 	t.step()
 	if size, live := t.sched.Usage(); size > tightBound(live) {
-		nudge(t.q.dirty)
+		wake.Nudge(t.q.dirty)
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 )
 
@@ -34,7 +35,7 @@ func (r *rig) consume(d time.Duration, consumers, most int, outcome func(queue.J
 		for i := range all {
 			all[i].Outcome = outcome(jobs[i])
 		}
-		for errors.Is(r.report(all...), queue.ErrUnavailable) && sleep(ctx, 100*time.Millisecond) {
+		for errors.Is(r.report(all...), queue.ErrUnavailable) && wake.Sleep(ctx, 100*time.Millisecond) {
 			continue
 		}
 	}
@@ -43,7 +44,7 @@ func (r *rig) consume(d time.Duration, consumers, most int, outcome func(queue.J
 			for ctx.Err() == nil {
 				jobs, err := r.q.Pull(ctx, Pull{Max: most, Wait: 20 * time.Second})
 				if err != nil {
-					sleep(ctx, 100*time.Millisecond)
+					wake.Sleep(ctx, 100*time.Millisecond)
 					continue
 				}
 				mu.Lock()

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 )
 
@@ -51,7 +52,7 @@ func (r *rig) push(answer func(j *queue.Job, at time.Duration) queue.Settlement)
 				u.mu.Unlock()
 				s.Lease = j.Lease
 				running.Go(func() {
-					sleep(ctx, 30*time.Millisecond)
+					wake.Sleep(ctx, 30*time.Millisecond)
 					if refusals, _ := q.Settle(ctx, s); errors.Join(refusals...) != nil {
 						r.t.Errorf("settling: %v", refusals)
 					}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/sluice/sluice/internal/units"
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/internal/record"
 	"github.com/sluice/sluice/queue/internal/streamlog"
@@ -123,7 +124,7 @@ func (t *term) readStored(ctx context.Context, seq uint64) (record.Frame, time.D
 		if errors.Is(err, streamlog.ErrNotFound) {
 			return f, took, err
 		}
-		sleep(ctx, retryPause)
+		wake.Sleep(ctx, retryPause)
 	}
 	return record.Frame{}, 0, queue.ErrUnavailable.Withf("%v", context.Cause(ctx))
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/sluice/sluice/internal/units"
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue/internal/record"
 	"github.com/sluice/sluice/queue/internal/streamlog"
 )
@@ -108,7 +109,7 @@ func (s *memStream) travel(ctx context.Context, delay func(faults) (takes time.D
 		s.mu.Unlock()
 		if !stalled {
 			if takes > 0 {
-				sleep(ctx, takes)
+				wake.Sleep(ctx, takes)
 			}
 			return ctx.Err()
 		}

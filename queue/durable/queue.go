@@ -26,6 +26,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/internal/record"
@@ -168,7 +169,7 @@ func (q *Queue) run(ctx context.Context) {
 			q.logger.Warn("the queue is not available, and will keep trying", "cause", err)
 		}
 		q.setDown(Reading, err.Error())
-		sleep(ctx, retryPause)
+		wake.Sleep(ctx, retryPause)
 	}
 }
 
@@ -177,16 +178,6 @@ func (q *Queue) setDown(phase Phase, why string) {
 	defer q.mu.Unlock()
 	q.term, q.down = nil, queue.ErrUnavailable.Withf("%s", why)
 	q.enter(phase)
-}
-
-// sleep reports whether d passed before ctx ended.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }
 
 // Close stores what is under way, if the stream takes it within a few seconds,
@@ -212,7 +203,7 @@ func (q *Queue) Ready() error {
 
 func (q *Queue) refusing() error {
 	if err := q.accepting(); err != nil {
-		nudge(q.dirty)
+		wake.Nudge(q.dirty)
 		return queue.ErrUnavailable.Withf("%v", err)
 	}
 	return nil

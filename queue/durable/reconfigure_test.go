@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/sluice/sluice/internal/units"
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 )
 
@@ -44,7 +45,7 @@ func TestReconfiguringOverAndOverKeepsThePaceAndEveryJob(t *testing.T) {
 	simulate(t, roomy(100), func(t *testing.T, r *rig) {
 		r.fill(500, body(""))
 		go func() {
-			for i := 1; sleep(t.Context(), 73*time.Millisecond); i++ {
+			for i := 1; wake.Sleep(t.Context(), 73*time.Millisecond); i++ {
 				cfg := paced("100/s")
 				cfg.Capacity, cfg.Lease = i, time.Duration(i)*time.Minute
 				if err := r.q.Reconfigure(cfg); err != nil {

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
 	"github.com/sluice/sluice/shaper/internal/cluster/roster"
@@ -183,6 +184,6 @@ func (q *Queue) review(now time.Time, doubt bool) {
 		}
 		h.release()
 	case doubt:
-		nudge(h.doubt)
+		wake.Nudge(h.doubt)
 	}
 }

@@ -27,6 +27,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
@@ -236,14 +237,7 @@ func (n *Node) all() []*Queue {
 // nudge says that something on this node has changed.
 func (n *Node) nudge() {
 	n.stirred.Store(true)
-	nudge(n.wake)
-}
-
-func nudge(signal chan struct{}) {
-	select {
-	case signal <- struct{}{}:
-	default:
-	}
+	wake.Nudge(n.wake)
 }
 
 // inTouch reports whether the others still count this node as live.

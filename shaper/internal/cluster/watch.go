@@ -3,6 +3,7 @@ package cluster
 import (
 	"time"
 
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/shaper/internal/cluster/peer"
 	"github.com/sluice/sluice/shaper/internal/cluster/roster"
 )
@@ -48,7 +49,7 @@ func (n *Node) hear(from string, data []byte) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.roster.Hear(time.Now(), from, &m)
-	nudge(n.wake)
+	wake.Nudge(n.wake)
 }
 
 func (n *Node) hearForeign(from string, version byte) {

@@ -6,6 +6,8 @@ import (
 	"log/slog"
 	"strings"
 	"sync/atomic"
+
+	"github.com/sluice/sluice/internal/wake"
 )
 
 // A logAdapter passes on what nats-server logs. The server reports a failed
@@ -30,10 +32,7 @@ func (l *logAdapter) Errorf(format string, args ...any) {
 	if lower := strings.ToLower(format); strings.Contains(lower, "critical write error") || strings.Contains(lower, "will be disabled") ||
 		strings.HasPrefix(text, "Filestore") && strings.Contains(text, "Critical write error") {
 		l.writeError.CompareAndSwap(nil, &text)
-		select {
-		case l.failed <- struct{}{}:
-		default:
-		}
+		wake.Nudge(l.failed)
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/shaper/internal/route"
 )
@@ -116,10 +117,7 @@ func (l *lines) remove(w *waiter) {
 		return
 	}
 	l.waiting[*w.line] = rest
-	select {
-	case rest[0].moved <- struct{}{}:
-	default:
-	}
+	wake.Nudge(rest[0].moved)
 }
 
 func countDown[K comparable](counts map[K]int, key K) {

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
 )
@@ -50,7 +51,7 @@ func newCourier(ctx context.Context, q Queue) (c *courier, finish func()) {
 func (c *courier) pull(ctx context.Context, most int, wait time.Duration) []queue.Job {
 	jobs, err := c.Jobs.Pull(ctx, durable.Pull{Max: min(most, maxPull), Wait: wait})
 	if err != nil {
-		sleep(ctx, retryPause) // the queue logs why it is unavailable
+		wake.Sleep(ctx, retryPause) // the queue logs why it is unavailable
 	}
 	return jobs
 }
@@ -92,7 +93,7 @@ func (c *courier) keepLease(ctx context.Context, job *queue.Job, lost func()) {
 		if c.settle(ctx, queue.Settlement{Lease: job.Lease, Outcome: queue.OutcomeExtend}) != nil {
 			lost()
 		}
-		sleep(ctx, job.LeaseFor/3)
+		wake.Sleep(ctx, job.LeaseFor/3)
 	}
 }
 
@@ -103,7 +104,7 @@ func (c *courier) settle(ctx context.Context, s queue.Settlement) error {
 		if err == nil {
 			return refusals[0]
 		}
-		if !sleep(ctx, retryPause) {
+		if !wake.Sleep(ctx, retryPause) {
 			return err
 		}
 	}

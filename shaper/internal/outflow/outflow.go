@@ -11,6 +11,7 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
 )
@@ -49,21 +50,11 @@ func (q *Queue) logger() *slog.Logger {
 	return q.Logger.With("queue", q.Name)
 }
 
-// sleep reports whether d passed before ctx ended.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}
-
 // outlive returns a context that ends the given time after ctx does.
 func outlive(ctx context.Context, grace time.Duration) (context.Context, context.CancelFunc) {
 	longer, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	stop := context.AfterFunc(ctx, func() {
-		sleep(longer, grace)
+		wake.Sleep(longer, grace)
 		cancel()
 	})
 	return longer, func() {

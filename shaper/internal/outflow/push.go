@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/sluice/sluice/internal/units"
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 )
 
@@ -64,7 +65,7 @@ func (p *Pusher) Run(ctx context.Context, q Queue) {
 	busy := make(chan struct{}, q.Config.MaxInFlight+maxPull)
 	for ctx.Err() == nil {
 		if len(busy) == cap(busy) {
-			sleep(ctx, retryPause)
+			wake.Sleep(ctx, retryPause)
 			continue
 		}
 		for _, job := range c.pull(ctx, cap(busy)-len(busy), pullWait) {

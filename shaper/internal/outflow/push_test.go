@@ -15,6 +15,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
 )
@@ -68,7 +69,7 @@ func status(code int, body string, header ...string) answer {
 
 func slowly(d time.Duration, a answer) answer {
 	return func(r *http.Request) (*http.Response, error) {
-		if !sleep(r.Context(), d) {
+		if !wake.Sleep(r.Context(), d) {
 			return nil, r.Context().Err()
 		}
 		return a(r)

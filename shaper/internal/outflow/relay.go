@@ -12,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/sluice/sluice/internal/deferred"
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 )
 
@@ -132,7 +133,7 @@ func (r *relaying) relay(ctx context.Context) error {
 			return err
 		}
 		if room <= 0 {
-			sleep(ctx, pause)
+			wake.Sleep(ctx, pause)
 			pause = min(2*pause, lastLook)
 			continue
 		}

@@ -11,6 +11,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
 )
@@ -53,7 +54,7 @@ func (s *Source) Run(ctx context.Context, q Queue) {
 		}
 		attached()
 		if consumer.CachedInfo().NumAckPending > 0 {
-			sleep(ctx, ackWait) // until what the last reader held is due again, and so comes first
+			wake.Sleep(ctx, ackWait) // until what the last reader held is due again, and so comes first
 		}
 		for err == nil {
 			err = run.fetch(ctx, consumer)
@@ -165,7 +166,7 @@ func (s *sourcing) store(ctx context.Context, arrived []jetstream.Msg) error {
 				left++
 			}
 		}
-		if msgs, subs = msgs[:left], subs[:left]; left > 0 && !sleep(ctx, pause) {
+		if msgs, subs = msgs[:left], subs[:left]; left > 0 && !wake.Sleep(ctx, pause) {
 			break
 		}
 	}

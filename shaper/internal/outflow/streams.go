@@ -10,6 +10,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/internal/wire"
 )
 
@@ -50,7 +51,7 @@ func (b *Broker) keepAttached(ctx context.Context, q Queue, role string, work fu
 		}
 		t.begin(err.Error())
 		q.Metrics.setBlocked(q.Name, role, true)
-		sleep(ctx, attachEvery)
+		wake.Sleep(ctx, attachEvery)
 	}
 }
 

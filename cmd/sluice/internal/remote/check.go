@@ -11,6 +11,7 @@ import (
 
 	"github.com/sluice/sluice/cmd/sluice/internal/api"
 	"github.com/sluice/sluice/cmd/sluice/internal/terminal"
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/internal/wire"
 )
 
@@ -60,7 +61,7 @@ func check(s *session, request wire.CheckRequest, wait time.Duration) error {
 		}
 		pause := pauseAfter(&verdict)
 		if wait > 0 && (verdict.Allowed || pause < time.Until(deadline)) {
-			if !sleep(s.ctx, pause) {
+			if !wake.Sleep(s.ctx, pause) {
 				return context.Cause(s.ctx)
 			}
 			if !verdict.Allowed {

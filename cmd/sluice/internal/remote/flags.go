@@ -119,13 +119,3 @@ func completeNames[List any](route string, namesOf func(*List) []string) cobra.C
 		return slices.DeleteFunc(namesOf(&list), unfit), cobra.ShellCompDirectiveNoFileComp
 	}
 }
-
-// sleep reports false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/sluice/sluice/cmd/sluice/internal/lines"
 	"github.com/sluice/sluice/cmd/sluice/internal/terminal"
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
 )
@@ -128,7 +129,7 @@ func (d *sender) send(all []lines.Line) error {
 				when(errors.Is(failure, queue.ErrUnavailable), ", and the batch from there may or may not be stored"), failure)
 		}
 		terminal.Status(d.log, d.progress()+when(left > 0, ", waiting for room"))
-		if left > 0 && !sleep(d.ctx, pause) {
+		if left > 0 && !wake.Sleep(d.ctx, pause) {
 			return fmt.Errorf("interrupted while %s %d waited for room", d.unit, numbers[0])
 		}
 	}

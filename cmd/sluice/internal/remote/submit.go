@@ -14,6 +14,7 @@ import (
 	"github.com/sluice/sluice/cmd/sluice/internal/api"
 	"github.com/sluice/sluice/cmd/sluice/internal/terminal"
 	"github.com/sluice/sluice/internal/units"
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
 )
@@ -133,7 +134,7 @@ func (o *submitOptions) submitOne(s *session, queueName string, bodies []string)
 		answer, err := api.Do[json.RawMessage](s.ctx, s.client, request)
 		pause, full := roomAfter(err)
 		switch {
-		case full && o.waitForRoom && sleep(s.ctx, pause):
+		case full && o.waitForRoom && wake.Sleep(s.ctx, pause):
 		case err != nil:
 			return err
 		case o.wait > 0:
