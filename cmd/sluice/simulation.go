@@ -63,8 +63,8 @@ func (s *simulation) bind(cmd *cobra.Command) {
 
 	_ = cmd.MarkFlagFilename("config", "yaml", "yml", "json") // the flags exist
 	_ = cmd.MarkFlagFilename("chart", "png", "svg")
-	offer(cmd, "queue", func() []string { queues, _ := simulate.Names(s.setup.Config); return queues })
-	offer(cmd, "limit", func() []string { _, limits := simulate.Names(s.setup.Config); return limits })
+	offer(cmd, "queue", func() []string { return simulate.Names(s.setup).Queues })
+	offer(cmd, "limit", func() []string { return simulate.Names(s.setup).Limits })
 	for flag, words := range map[string][]string{
 		"time-format": trace.TimeFormats, "decimal": trace.Decimals, "zone": {"UTC", "Local"},
 		"encoding": {"windows-1252", "windows-1251", "latin1", "shift_jis", "gbk", "utf-16le"},
@@ -136,7 +136,7 @@ func (s *simulation) check(cmd *cobra.Command, args []string) (err error) {
 	return errors.Join(among("time-format", s.reading.TimeFormat, trace.TimeFormats), among("decimal", s.reading.Decimal, trace.Decimals))
 }
 
-func (s *simulation) load(cmd *cobra.Command, args []string) (*simulate.Subject, *trace.Trace, error) {
+func (s *simulation) load(cmd *cobra.Command, args []string) (forecast.Subject, *trace.Trace, error) {
 	subject, err := simulate.Open(s.setup)
 	if err != nil {
 		return nil, nil, err

@@ -1,5 +1,8 @@
 // Package forecast holds what a simulation finds: the fate of each request, the
 // figures drawn from those, the goals that they are held to, and their text and picture.
+//
+// It also declares what shaper/simulate and queue/simulated take and return,
+// which keeps those two out of the reach of other programs.
 package forecast
 
 import (
@@ -13,23 +16,6 @@ import (
 
 // hardestKeys is how many keys a report lists.
 const hardestKeys = 10
-
-// A Setup names what to simulate.
-type Setup struct {
-	Config       string // the path of the file
-	Limit, Queue string // one of the two
-
-	Consumers int           // jobs worked on at once; 0 for any number
-	Service   time.Duration // the work on one job
-}
-
-// Fields returns those that can be tuned.
-func (s *Setup) Fields() []string {
-	if s.Limit != "" {
-		return []string{"rate", "burst"}
-	}
-	return strings.Fields("rate burst capacity cost_rate park_capacity per_key.rate per_key.burst per_key.capacity per_key.cost_rate")
-}
 
 // An Outcome is how a request ended.
 type Outcome uint8

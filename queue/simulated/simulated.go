@@ -1,5 +1,9 @@
 // Package simulated runs a queue's own scheduler in simulated time, with a log
 // that stores at once and consumers that never fail.
+//
+// It is not for other programs, and promises them nothing. It is importable only
+// because `sluice simulate` needs the queue's internals, and it takes and returns
+// internal types alone. Run that command with --json instead.
 package simulated
 
 import (
@@ -7,6 +11,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/sluice/sluice/internal/forecast"
 	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
@@ -24,23 +29,10 @@ const (
 	grantLife = int64(10 * time.Millisecond)
 )
 
-// Options describe what surrounds a [Queue].
-type Options struct {
-	// Consumers is how many jobs can be worked on at once. Zero means any number.
-	Consumers int
-	// Service is how long the work on a job takes.
-	Service time.Duration
-	// Budgets is needed if the queue has any. Its clock must be [Queue.Now].
-	Budgets durable.Budgets
-	// Left is told when a job stops waiting, and whether it is now active, expired
-	// or dead. The jobs are numbered from 0 as they are accepted.
-	Left func(job int, state queue.State)
-}
-
-// A Queue is not safe for concurrent use.
-type Queue struct {
+// A model is a [forecast.Queue].
+type model struct {
 	cfg   queue.Config
-	opts  Options
+	setup forecast.QueueSetup
 	sched *sched.Scheduler
 	log   *record.Writer
 
@@ -56,36 +48,33 @@ type work struct {
 	lease uint32
 }
 
-// New returns an empty queue whose clock stands at start.
-func New(cfg queue.Config, start time.Time, opts Options) (*Queue, error) {
+// New returns an empty queue.
+func New(setup forecast.QueueSetup) (forecast.Queue, error) {
+	cfg := setup.Config
 	if problems := cfg.Problems(); len(problems) > 0 {
 		return nil, problems[0]
 	}
 	// A consumer extends its lease for as long as it works, and nobody looks an ended job up.
-	cfg.Lease, cfg.Keep = opts.Service+time.Second, queue.Keep{}
-	q := &Queue{cfg: cfg, opts: opts, now: start.UnixNano(), next: sched.Never, log: record.NewWriter(1, frameBytes)}
+	cfg.Lease, cfg.Keep = setup.Service+time.Second, queue.Keep{}
+	q := &model{cfg: cfg, setup: setup, now: setup.Start.UnixNano(), next: sched.Never, log: record.NewWriter(1, frameBytes)}
 	q.sched = sched.New(cfg, new(sched.Counters))
 	q.sched.OnEnd = func(seq uint64) {
 		if !q.settling {
 			job, _ := q.sched.View(seq) // it is forgotten only by the next Advance
-			opts.Left(int(seq-1), job.State)
+			setup.Left(int(seq-1), job.State)
 		}
 	}
 	return q, q.sched.TakeOver(q.now, q.log, [16]byte{})
 }
 
-// Now returns the simulated time.
-func (q *Queue) Now() time.Time { return time.Unix(0, q.now) }
+func (q *model) Now() time.Time { return time.Unix(0, q.now) }
 
-// Counts returns the jobs that the queue holds.
-func (q *Queue) Counts() queue.Counts { return q.sched.Status(true).Counts }
+func (q *model) Counts() queue.Counts { return q.sched.Status(true).Counts }
 
-// Submit returns the state in which a job is accepted, or a [*queue.Error].
-// The job can leave from the next call of [Queue.RunUntil] on.
-func (q *Queue) Submit(sub *queue.Submission) (queue.State, error) {
+func (q *model) Submit(sub *queue.Submission) (queue.State, error) {
 	offer, err := sched.Prepare(&q.cfg, sub)
 	if err == nil && len(q.cfg.Budgets) > 0 {
-		err = q.opts.Budgets.Admit(q.charge(sub.Key, sub.Cost))
+		err = q.setup.Budgets.Admit(q.charge(sub.Key, sub.Cost))
 	}
 	if err != nil {
 		return 0, err
@@ -98,8 +87,7 @@ func (q *Queue) Submit(sub *queue.Submission) (queue.State, error) {
 	return job.State, err
 }
 
-// RunUntil does all that is due up to and at the instant, and leaves the clock there.
-func (q *Queue) RunUntil(ctx context.Context, until time.Time) error {
+func (q *model) RunUntil(ctx context.Context, until time.Time) error {
 	end := until.UnixNano()
 	for steps := 1; q.next <= end; steps++ {
 		if steps%1024 == 0 && ctx.Err() != nil {
@@ -115,7 +103,7 @@ func (q *Queue) RunUntil(ctx context.Context, until time.Time) error {
 }
 
 // step takes one round of what is due now, and sets next.
-func (q *Queue) step(ctx context.Context) error {
+func (q *model) step(ctx context.Context) error {
 	s := q.sched
 	s.Advance(q.now)
 	if err := q.finishWork(); err != nil {
@@ -127,8 +115,8 @@ func (q *Queue) step(ctx context.Context) error {
 	releases := s.HandOver(q.want(), sched.Never)
 	for i := range releases {
 		job := &releases[i]
-		q.working = append(q.working, work{q.now + int64(q.opts.Service), job.Seq, job.Lease})
-		q.opts.Left(int(job.Seq-1), queue.Active)
+		q.working = append(q.working, work{q.now + int64(q.setup.Service), job.Seq, job.Lease})
+		q.setup.Left(int(job.Seq-1), queue.Active)
 	}
 	for _, refund := range s.Unused() {
 		refund()
@@ -155,14 +143,14 @@ func (q *Queue) step(ctx context.Context) error {
 }
 
 // want returns how many jobs the consumers would take now.
-func (q *Queue) want() int {
-	if q.opts.Consumers == 0 {
+func (q *model) want() int {
+	if q.setup.Consumers == 0 {
 		return atOnce
 	}
-	return min(atOnce, q.opts.Consumers-len(q.working))
+	return min(atOnce, q.setup.Consumers-len(q.working))
 }
 
-func (q *Queue) finishWork() (err error) {
+func (q *model) finishWork() (err error) {
 	done := queue.Settlement{Outcome: queue.OutcomeDone}
 	q.settling = true
 	for ; err == nil && len(q.working) > 0 && q.working[0].ends <= q.now; q.working = q.working[1:] {
@@ -173,7 +161,7 @@ func (q *Queue) finishWork() (err error) {
 }
 
 // store makes the plans ready. The frames go nowhere, since nothing reads them back.
-func (q *Queue) store() {
+func (q *model) store() {
 	made, _ := q.sched.Plans()
 	if made == q.plans && q.log.Pending() < frameBytes {
 		return
@@ -187,12 +175,12 @@ func (q *Queue) store() {
 	}
 }
 
-func (q *Queue) charge(key string, cost int64) durable.Charge {
+func (q *model) charge(key string, cost int64) durable.Charge {
 	return durable.Charge{Budgets: q.cfg.Budgets, Key: key, Cost: max(cost, 1)}
 }
 
 // askBudgets spends for the first job that could leave, if there is one, and else says when there may be.
-func (q *Queue) askBudgets(ctx context.Context) (asked bool, next int64, err error) {
+func (q *model) askBudgets(ctx context.Context) (asked bool, next int64, err error) {
 	if len(q.cfg.Budgets) == 0 || q.want() == 0 {
 		return false, sched.Never, nil
 	}
@@ -201,7 +189,7 @@ func (q *Queue) askBudgets(ctx context.Context) (asked bool, next int64, err err
 		return false, next, nil
 	}
 	ask := asks[0]
-	grant, err := q.opts.Budgets.Spend(ctx, q.charge(ask.Key, ask.Cost))
+	grant, err := q.setup.Budgets.Spend(ctx, q.charge(ask.Key, ask.Cost))
 	switch at := q.now + int64(grant.Wait); {
 	case errors.Is(err, queue.ErrCostExceedsLimit):
 		q.sched.Reject(ask, err.Error())

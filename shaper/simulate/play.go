@@ -21,7 +21,7 @@ const (
 	forEver = 145 * 365 * units.Day
 )
 
-func (s *Subject) playLimit(ctx context.Context, run *forecast.Run) error {
+func (s *subject) playLimit(ctx context.Context, run *forecast.Run) error {
 	var now time.Time
 	limits, err := limiter.New(s.limits, limiter.Options{Now: func() time.Time { return now }})
 	if err != nil {
@@ -41,7 +41,7 @@ func (s *Subject) playLimit(ctx context.Context, run *forecast.Run) error {
 }
 
 // knock checks a request at the door.
-func (s *Subject) knock(ctx context.Context, limits *limiter.Limiter, key string, cost int64) ([]limiter.Check, error) {
+func (s *subject) knock(ctx context.Context, limits *limiter.Limiter, key string, cost int64) ([]limiter.Check, error) {
 	if err := ctx.Err(); err != nil || len(s.door) == 0 {
 		return nil, err
 	}
@@ -63,8 +63,8 @@ func refuse(run *forecast.Run, request int, err error) error {
 	return nil
 }
 
-func (s *Subject) playQueue(ctx context.Context, run *forecast.Run) error {
-	var q *simulated.Queue
+func (s *subject) playQueue(ctx context.Context, run *forecast.Run) error {
+	var q forecast.Queue
 	limits, err := limiter.New(s.limits, limiter.Options{Now: func() time.Time { return q.Now() }})
 	if err != nil {
 		return err
@@ -73,8 +73,8 @@ func (s *Subject) playQueue(ctx context.Context, run *forecast.Run) error {
 	requests := run.Trace.Requests
 	accepted := make([]int32, 0, len(requests)) // the request of each job
 	outcomes := map[queue.State]forecast.Outcome{queue.Active: forecast.Passed, queue.Expired: forecast.Expired, queue.Dead: forecast.Dead}
-	q, err = simulated.New(s.queue, time.Unix(0, requests[0].At), simulated.Options{
-		Consumers: s.setup.Consumers, Service: s.setup.Service,
+	q, err = simulated.New(forecast.QueueSetup{
+		Config: s.queue, Start: time.Unix(0, requests[0].At), Consumers: s.setup.Consumers, Service: s.setup.Service,
 		Budgets: budgets{budget.New(limits, nil, nil), s.limits},
 		Left:    func(job int, state queue.State) { run.Leave(int(accepted[job]), outcomes[state], q.Now()) },
 	})
@@ -102,7 +102,7 @@ func (s *Subject) playQueue(ctx context.Context, run *forecast.Run) error {
 
 // submit takes a job through the door as the server does: it waits out its turn
 // in a leaky bucket as a scheduled job, and keeps what it spent only if accepted.
-func (s *Subject) submit(ctx context.Context, limits *limiter.Limiter, q *simulated.Queue, sub *queue.Submission) (queue.State, error) {
+func (s *subject) submit(ctx context.Context, limits *limiter.Limiter, q forecast.Queue, sub *queue.Submission) (queue.State, error) {
 	checks, err := s.knock(ctx, limits, sub.Key, sub.Cost)
 	if err != nil {
 		return 0, err

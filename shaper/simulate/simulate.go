@@ -1,9 +1,9 @@
 // Package simulate runs a trace through a configured limit or queue in simulated
 // time, with the limiter and the scheduler that serve real requests.
 //
-// It is the part of `sluice simulate` and `sluice tune` that needs the server's
-// internals. Its arguments and results are internal types: other programs run
-// the commands with --json.
+// It is not for other programs, and promises them nothing. It is importable only
+// because `sluice simulate` and `sluice tune` need the server's internals, and it
+// takes and returns internal types alone. Run those commands with --json instead.
 package simulate
 
 import (
@@ -22,8 +22,8 @@ import (
 	"github.com/sluice/sluice/shaper/internal/limiter"
 )
 
-// A Subject is a limit or a queue, with the limits that it depends on.
-type Subject struct {
+// A subject is a [forecast.Subject].
+type subject struct {
 	setup  forecast.Setup
 	queue  queue.Config
 	door   []string // checked as a request arrives: a queue's limits, or the limit and its pool
@@ -31,16 +31,19 @@ type Subject struct {
 	notes  []string
 }
 
-// Names returns the queues and limits that a configuration file has, for completion.
-func Names(path string) (queues, limits []string) { return config.Names(path) }
+// Names returns the queues and limits in the setup's file, as far as it can be read.
+func Names(setup forecast.Setup) (names forecast.Names) {
+	names.Queues, names.Limits = config.Names(setup.Config)
+	return names
+}
 
 // Open reads the subject from its configuration file.
-func Open(setup forecast.Setup) (*Subject, error) {
+func Open(setup forecast.Setup) (forecast.Subject, error) {
 	file, err := config.LoadRules(setup.Config, setup.Queue, setup.Limit)
 	if err != nil {
 		return nil, err
 	}
-	s := &Subject{setup: setup, limits: file.Limits, queue: file.Queues[setup.Queue], door: file.Doors[setup.Queue]}
+	s := &subject{setup: setup, limits: file.Limits, queue: file.Queues[setup.Queue], door: file.Doors[setup.Queue]}
 	if setup.Queue != "" {
 		return s, nil
 	}
@@ -57,7 +60,7 @@ func Open(setup forecast.Setup) (*Subject, error) {
 }
 
 // clone shares nothing that a knob or an algorithm changes.
-func (s *Subject) clone() *Subject {
+func (s *subject) clone() *subject {
 	c := *s
 	if c.limits = maps.Clone(s.limits); s.queue.PerKey != nil {
 		c.queue.PerKey = new(*s.queue.PerKey)
@@ -66,7 +69,7 @@ func (s *Subject) clone() *Subject {
 }
 
 // withRules returns a subject whose limit, and each override of it, is changed.
-func (s *Subject) withRules(change func(*algorithms.Config)) *Subject {
+func (s *subject) withRules(change func(*algorithms.Config)) *subject {
 	s = s.clone()
 	limit := s.limits[s.setup.Limit]
 	change(&limit.Config)
@@ -79,8 +82,7 @@ func (s *Subject) withRules(change func(*algorithms.Config)) *Subject {
 	return s
 }
 
-// Run simulates the subject as it is configured.
-func (s *Subject) Run(ctx context.Context, t *trace.Trace) (*forecast.Report, error) {
+func (s *subject) Run(ctx context.Context, t *trace.Trace) (*forecast.Report, error) {
 	run := forecast.NewRun(t)
 	play := s.playLimit
 	if s.setup.Queue != "" {
@@ -99,8 +101,7 @@ func (s *Subject) Run(ctx context.Context, t *trace.Trace) (*forecast.Report, er
 	return report, nil
 }
 
-// Compare simulates a limit under each of the five algorithms. A field applies under those that have it.
-func (s *Subject) Compare(ctx context.Context, t *trace.Trace) (*forecast.Comparison, error) {
+func (s *subject) Compare(ctx context.Context, t *trace.Trace) (*forecast.Comparison, error) {
 	var all forecast.Comparison
 	for _, algorithm := range []algorithms.Algorithm{
 		algorithms.TokenBucket, algorithms.LeakyBucket, algorithms.FixedWindow, algorithms.SlidingLog, algorithms.SlidingCounter,
@@ -137,7 +138,7 @@ func convert(c *algorithms.Config, to algorithms.Algorithm) {
 }
 
 // rule describes the subject's main numbers.
-func (s *Subject) rule() string {
+func (s *subject) rule() string {
 	var parts []string
 	add := func(when bool, format string, args ...any) {
 		if when {

@@ -17,7 +17,7 @@ import (
 // start is the beginning of an hour.
 const start = int64(1_800_000_000 * time.Second)
 
-func open(t *testing.T, config string, setup forecast.Setup) (*Subject, error) {
+func open(t *testing.T, config string, setup forecast.Setup) (forecast.Subject, error) {
 	t.Helper()
 	setup.Config = filepath.Join(t.TempDir(), "sluice.yaml")
 	if err := os.WriteFile(setup.Config, []byte(config), 0o600); err != nil {

@@ -29,7 +29,7 @@ type knob struct {
 	period time.Duration
 	// room says that more of it lets more requests wait, and none leave sooner.
 	room bool
-	set  func(s *Subject, n int64)
+	set  func(s *subject, n int64)
 }
 
 func (k *knob) format(n int64) string {
@@ -40,18 +40,18 @@ func (k *knob) format(n int64) string {
 }
 
 // rateKnob goes as far as all the units of the trace in a millisecond.
-func rateKnob(r algorithms.Rate, units float64, set func(*Subject, algorithms.Rate)) *knob {
+func rateKnob(r algorithms.Rate, units float64, set func(*subject, algorithms.Rate)) *knob {
 	period := cmp.Or(r.Period, time.Second)
 	return &knob{
 		now: r.N, period: period, most: int64(min(units*float64(period/time.Millisecond), maxUnits)),
-		set: func(s *Subject, n int64) { set(s, algorithms.Rate{N: n, Period: period}) },
+		set: func(s *subject, n int64) { set(s, algorithms.Rate{N: n, Period: period}) },
 	}
 }
 
-func (s *Subject) limitKnob(field string, units float64) (*knob, error) {
+func (s *subject) limitKnob(field string, units float64) (*knob, error) {
 	name := s.setup.Limit
 	c := s.limits[name].Config
-	change := func(s *Subject, rate algorithms.Rate, burst int64) {
+	change := func(s *subject, rate algorithms.Rate, burst int64) {
 		limit := s.limits[name]
 		if limit.Rate, limit.Burst = rate, burst; !isBucket(&c) {
 			limit.Burst = 0
@@ -60,7 +60,7 @@ func (s *Subject) limitKnob(field string, units float64) (*knob, error) {
 	}
 	switch {
 	case field == "rate":
-		return rateKnob(c.Rate, units, func(s *Subject, r algorithms.Rate) { change(s, r, c.Burst) }), nil
+		return rateKnob(c.Rate, units, func(s *subject, r algorithms.Rate) { change(s, r, c.Burst) }), nil
 	case !isBucket(&c):
 		return nil, fmt.Errorf("the limit %s is a %s, which has no burst: vary its rate", name, c.Algorithm)
 	}
@@ -68,36 +68,36 @@ func (s *Subject) limitKnob(field string, units float64) (*knob, error) {
 	century := float64(c.Rate.N) * float64(99*365*24*time.Hour/c.Rate.Period) / max(1+c.Soft/100, c.ElasticUpTo/100)
 	return &knob{
 		now: cmp.Or(c.Burst, c.Rate.N), most: int64(max(1, min(units, maxUnits, century))), room: true,
-		set: func(s *Subject, n int64) { change(s, c.Rate, n) },
+		set: func(s *subject, n int64) { change(s, c.Rate, n) },
 	}, nil
 }
 
-func (s *Subject) queueKnob(field string, jobs, units float64) *knob {
-	perKey := func(s *Subject) *queue.PerKey {
+func (s *subject) queueKnob(field string, jobs, units float64) *knob {
+	perKey := func(s *subject) *queue.PerKey {
 		s.queue.PerKey = cmp.Or(s.queue.PerKey, new(queue.PerKey))
 		return s.queue.PerKey
 	}
-	rate := func(units float64, of func(*Subject) *algorithms.Rate) *knob {
-		return rateKnob(*of(s.clone()), units, func(s *Subject, r algorithms.Rate) { *of(s) = r })
+	rate := func(units float64, of func(*subject) *algorithms.Rate) *knob {
+		return rateKnob(*of(s.clone()), units, func(s *subject, r algorithms.Rate) { *of(s) = r })
 	}
-	count := func(room bool, of func(*Subject) *int) *knob {
+	count := func(room bool, of func(*subject) *int) *knob {
 		// One key may have only half of a capacity.
-		return &knob{now: int64(*of(s.clone())), most: int64(min(2*jobs, maxCount)), room: room, set: func(s *Subject, n int64) { *of(s) = int(n) }}
+		return &knob{now: int64(*of(s.clone())), most: int64(min(2*jobs, maxCount)), room: room, set: func(s *subject, n int64) { *of(s) = int(n) }}
 	}
 	return map[string]*knob{
-		"rate":              rate(jobs, func(s *Subject) *algorithms.Rate { return &s.queue.Rate }),
-		"cost_rate":         rate(units, func(s *Subject) *algorithms.Rate { return &s.queue.CostRate }),
-		"burst":             count(false, func(s *Subject) *int { return &s.queue.Burst }),
-		"capacity":          count(true, func(s *Subject) *int { return &s.queue.Capacity }),
-		"park_capacity":     count(true, func(s *Subject) *int { return &s.queue.ParkCapacity }),
-		"per_key.rate":      rate(jobs, func(s *Subject) *algorithms.Rate { return &perKey(s).Rate }),
-		"per_key.cost_rate": rate(units, func(s *Subject) *algorithms.Rate { return &perKey(s).CostRate }),
-		"per_key.burst":     count(false, func(s *Subject) *int { return &perKey(s).Burst }),
-		"per_key.capacity":  count(true, func(s *Subject) *int { return &perKey(s).Capacity }),
+		"rate":              rate(jobs, func(s *subject) *algorithms.Rate { return &s.queue.Rate }),
+		"cost_rate":         rate(units, func(s *subject) *algorithms.Rate { return &s.queue.CostRate }),
+		"burst":             count(false, func(s *subject) *int { return &s.queue.Burst }),
+		"capacity":          count(true, func(s *subject) *int { return &s.queue.Capacity }),
+		"park_capacity":     count(true, func(s *subject) *int { return &s.queue.ParkCapacity }),
+		"per_key.rate":      rate(jobs, func(s *subject) *algorithms.Rate { return &perKey(s).Rate }),
+		"per_key.cost_rate": rate(units, func(s *subject) *algorithms.Rate { return &perKey(s).CostRate }),
+		"per_key.burst":     count(false, func(s *subject) *int { return &perKey(s).Burst }),
+		"per_key.capacity":  count(true, func(s *subject) *int { return &perKey(s).Capacity }),
 	}[field]
 }
 
-func (s *Subject) knobOf(field string, t *trace.Trace) (*knob, error) {
+func (s *subject) knobOf(field string, t *trace.Trace) (*knob, error) {
 	if !slices.Contains(s.setup.Fields(), field) {
 		return nil, fmt.Errorf("%.40q cannot be varied", field)
 	}
@@ -111,9 +111,7 @@ func (s *Subject) knobOf(field string, t *trace.Trace) (*knob, error) {
 	return s.queueKnob(field, float64(len(t.Requests)), units), nil
 }
 
-// Tune finds a whole value of the field that meets the goals while one less does
-// not. The field is one of [forecast.Setup.Fields].
-func (s *Subject) Tune(ctx context.Context, t *trace.Trace, field string, goals forecast.Goals) (*forecast.Tuning, error) {
+func (s *subject) Tune(ctx context.Context, t *trace.Trace, field string, goals forecast.Goals) (*forecast.Tuning, error) {
 	k, err := s.knobOf(field, t)
 	if err != nil {
 		return nil, err
