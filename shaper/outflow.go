@@ -7,7 +7,6 @@ import (
 
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
-	"github.com/sluice/sluice/shaper/internal/cluster"
 	"github.com/sluice/sluice/shaper/internal/config"
 	"github.com/sluice/sluice/shaper/internal/outflow"
 	"github.com/sluice/sluice/shaper/internal/service"
@@ -63,7 +62,7 @@ func (o *outflows) assign(s *shift, q *service.Queue, d duty) {
 	s.end()
 	if runner := o.runner(d); runner != nil {
 		*s = shift{d, q.WhileOwned(func(ctx context.Context, local *durable.Queue) {
-			runner.Run(ctx, outflow.Queue{Name: q.Name, Config: q.Config, Jobs: ownedJobs{local, q.Queue}, Logger: o.logger, Metrics: o.metrics})
+			runner.Run(ctx, outflow.Queue{Name: q.Name, Config: q.Config, Jobs: ownedJobs{local, q}, Logger: o.logger, Metrics: o.metrics})
 		})}
 	}
 }
@@ -86,12 +85,18 @@ func (o *outflows) runner(d duty) outflow.Runner {
 	return nil
 }
 
-// ownedJobs settles with whichever node owns the queue by then, since a delivery may outlast a hand-over.
+// ownedJobs is a queue as a runner on its owner uses it.
 type ownedJobs struct {
 	*durable.Queue
-	anywhere *cluster.Queue
+	anywhere *service.Queue
 }
 
+func (j ownedJobs) Pull(ctx context.Context, pull durable.Pull) ([]queue.Job, error) {
+	jobs, err := j.Queue.Pull(ctx, pull)
+	return j.anywhere.Screen(ctx, jobs), err
+}
+
+// Settle goes to whichever node owns the queue by then, since a delivery may outlast a hand-over.
 func (j ownedJobs) Settle(ctx context.Context, settlements ...queue.Settlement) ([]error, error) {
 	return j.anywhere.Settle(ctx, settlements...)
 }

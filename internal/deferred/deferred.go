@@ -24,10 +24,6 @@ import (
 // ContentType is that of a job which is a deferred request.
 const ContentType = "application/vnd.sluice.deferred-request"
 
-// ErrStranded is why a deferred request is made dead when its queue has been
-// given to other consumers, who must not see its credentials.
-var ErrStranded = errors.New("the job is a deferred request, and no route defers to its queue: replay it once one does")
-
 const (
 	version      = 1
 	requestMark  = "\x00sluice request\x00"
@@ -109,9 +105,6 @@ func (r Response) head() []byte {
 	return appendHeader(appendTexts(append(data, cut), r.Token), r.Header)
 }
 
-// IsResponse reports whether a job's result is a [Response], of whatever version.
-func IsResponse(result []byte) bool { return bytes.HasPrefix(result, []byte(responseMark)) }
-
 // DecodeResponse is the inverse of [Response.Encode].
 func DecodeResponse(result []byte) (*Response, error) {
 	d := open(result, responseMark)
@@ -128,7 +121,7 @@ func Shown(j *queue.Job) (body, result []byte) {
 	if body, result = j.Body, j.Result; j.ContentType == ContentType {
 		body = nil
 	}
-	if !IsResponse(result) {
+	if !bytes.HasPrefix(result, []byte(responseMark)) {
 		return body, result
 	}
 	r, err := DecodeResponse(result)

@@ -11,7 +11,6 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/sluice/sluice/internal/deferred"
 	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 )
@@ -165,11 +164,7 @@ func (r *relaying) room(ctx context.Context) (int, error) {
 func (r *relaying) publish(job *queue.Job) {
 	msg := &nats.Msg{Subject: r.Subject, Data: job.Body, Header: sourceHeaders(job)}
 	describe(job, msg.Header.Set)
-	var future jetstream.PubAckFuture
-	err := deferred.ErrStranded
-	if job.ContentType != deferred.ContentType {
-		future, err = r.js.PublishMsgAsync(msg, jetstream.WithMsgID(job.ID), jetstream.WithRetryAttempts(0))
-	}
+	future, err := r.js.PublishMsgAsync(msg, jetstream.WithMsgID(job.ID), jetstream.WithRetryAttempts(0))
 	r.publishing.Add(1)
 	r.courier.running.Go(func() {
 		r.courier.carry(job, func(ctx context.Context) queue.Settlement {
@@ -195,12 +190,12 @@ func (r *relaying) published(ack *jetstream.PubAck) queue.Settlement {
 	return queue.Settlement{Outcome: queue.OutcomeDone, Downstream: queue.DownstreamUp}
 }
 
-// refused blames the job only for its size or its kind.
+// refused blames the job only for its size.
 func (r *relaying) refused(err error) queue.Settlement {
 	err = fmt.Errorf("publishing to %s: %w", r.Subject, err)
 	api, _ := errors.AsType[*jetstream.APIError](err)
 	tooLarge := errors.Is(err, nats.ErrMaxPayload) || api != nil && (api.ErrorCode == codeMessageTooLarge || api.ErrorCode == codeHeadersTooLarge)
-	if tooLarge || errors.Is(err, deferred.ErrStranded) {
+	if tooLarge {
 		return queue.Settlement{Outcome: queue.OutcomeFail, Error: err.Error()}
 	}
 	r.mu.Lock()

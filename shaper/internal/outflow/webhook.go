@@ -17,7 +17,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/sluice/sluice/internal/deferred"
 	"github.com/sluice/sluice/queue"
 )
 
@@ -96,9 +95,6 @@ func (w *Webhook) basicAuth() string {
 }
 
 func (w *Webhook) request(ctx context.Context, job *queue.Job) (*http.Request, error) {
-	if job.ContentType == deferred.ContentType {
-		return nil, deferred.ErrStranded
-	}
 	r, err := http.NewRequestWithContext(ctx, http.MethodPost, w.URL.String(), bytes.NewReader(job.Body))
 	if err != nil {
 		return nil, errors.New("the URL is malformed")

@@ -2,9 +2,7 @@ package service
 
 import (
 	"context"
-	"slices"
 
-	"github.com/sluice/sluice/internal/deferred"
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
@@ -38,22 +36,12 @@ func (s *Service) Pull(ctx context.Context, q *Queue, data []byte, maxBytes int6
 		refusal = now.refusePulls()
 	}
 	if refusal == nil {
-		return slices.DeleteFunc(jobs, func(job queue.Job) bool { return q.strand(ctx, &job) }), err
+		return q.Screen(ctx, jobs), err
 	}
 	if len(jobs) > 0 {
 		q.GiveBack(ctx, Leases(jobs))
 	}
 	return nil, refusal
-}
-
-// strand makes a pulled job dead if it is a deferred request, and reports whether it is.
-func (q *Queue) strand(ctx context.Context, job *queue.Job) bool {
-	if job.ContentType != deferred.ContentType {
-		return false
-	}
-	// Should this fail, the lease lapses and a later pull tries again.
-	_, _ = q.Settle(ctx, queue.Settlement{Lease: job.Lease, Outcome: queue.OutcomeFail, Error: deferred.ErrStranded.Error()})
-	return true
 }
 
 func (q *Queue) refusePulls() error {
