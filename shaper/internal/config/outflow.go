@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,6 +13,7 @@ import (
 
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/shaper/internal/outflow"
+	"github.com/sluice/sluice/shaper/internal/route"
 )
 
 const (
@@ -68,34 +68,6 @@ func (v *value) need(example string, names ...string) {
 	}
 }
 
-// confidential reads a value that no message may repeat. parse's errors must not either.
-func confidential[T any](v *value, want string, parse func(string) (T, error)) (got T, ok bool) {
-	if v.node.kind != kindScalar {
-		v.failShape(want)
-		return got, false
-	}
-	text, faults := v.reader.env.expand(v.node.text)
-	for _, fault := range faults {
-		v.fail(fault)
-	}
-	if faults != nil {
-		return got, false
-	}
-	got, err := parse(strings.TrimSpace(text))
-	if err != nil {
-		v.fail(err.Error())
-	}
-	return got, err == nil
-}
-
-// notScalar fails a single value without repeating it, as the usual message would.
-func (v *value) notScalar(want string) bool {
-	if v.node.kind == kindScalar {
-		v.fail("must be " + want)
-	}
-	return v.node.kind != kindScalar
-}
-
 func readWebhook(v *value) *outflow.Webhook {
 	const example = `{url: "https://example.com/hook"}`
 	var w outflow.Webhook
@@ -135,13 +107,10 @@ func readSecrets(v *value) (secrets []outflow.Secret) {
 	return secrets
 }
 
-var (
-	hookHeaderName  = regexp.MustCompile("^[\\w!#$%&'*+.^`|~-]+$")
-	reservedHeaders = []string{
-		"Host", "Connection", "Content-Length", "Transfer-Encoding", "Upgrade",
-		"Idempotency-Key", "Webhook-Id", "Webhook-Timestamp", "Webhook-Signature",
-	}
-)
+var reservedHeaders = []string{
+	"Host", "Connection", "Content-Length", "Transfer-Encoding", "Upgrade",
+	"Idempotency-Key", "Webhook-Id", "Webhook-Timestamp", "Webhook-Signature",
+}
 
 func readHookHeaders(v *value) http.Header {
 	const want = `a section such as {Authorization: "Bearer ${API_KEY}"}`
@@ -157,7 +126,7 @@ func readHookHeaders(v *value) http.Header {
 			return text, nil
 		})
 		switch name := http.CanonicalHeaderKey(h.key); {
-		case !hookHeaderName.MatchString(name):
+		case !route.IsToken(name):
 			h.report("is not the name of a header")
 		case slices.Contains(reservedHeaders, name):
 			h.report("is set by Sluice: remove it")

@@ -3,6 +3,9 @@ package config
 import (
 	"fmt"
 	"slices"
+	"strconv"
+
+	"github.com/sluice/sluice/internal/spelling"
 )
 
 // A reader collects the problems of one file.
@@ -108,6 +111,21 @@ func (v *value) each(want string, visit func(*value)) {
 	}
 }
 
+// list visits the items of a list, whose keys are their positions from 0. No
+// value at all is an empty list. For anything else it fails like each.
+func (v *value) list(want string, visit func(*value)) {
+	if v.node.kind != kindList && v.node.kind != kindNull {
+		v.failShape(want)
+		return
+	}
+	v.children = make(map[string]*value, len(v.node.items))
+	for i, item := range v.node.items {
+		child := &value{entry: &entry{key: strconv.Itoa(i), line: item.line, node: item}, reader: v.reader, parent: v}
+		visit(child)
+		v.children[child.key] = child
+	}
+}
+
 // fields reads a section whose keys are all in table.
 func (v *value) fields(table []field) {
 	names := make([]string, len(table))
@@ -117,7 +135,7 @@ func (v *value) fields(table []field) {
 	v.each("a section with fields such as "+names[0], func(child *value) {
 		if i := slices.Index(names, child.key); i >= 0 {
 			table[i].read(child)
-		} else if meant, ok := nearest(child.key, names); ok {
+		} else if meant, ok := spelling.Nearest(child.key, names); ok {
 			child.fail(fmt.Sprintf("unknown field: did you mean %s?", meant))
 			if v.children[meant] == nil {
 				v.children[meant] = child // so that it is not also reported missing

@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strconv"
 
 	"github.com/sluice/sluice/algorithms"
+	"github.com/sluice/sluice/internal/spelling"
 	"github.com/sluice/sluice/internal/wire"
 )
 
@@ -18,7 +18,7 @@ type mention struct {
 
 // limitName reads the name of a limit. Whether there is one is seen once the whole file is read.
 func (v *value) limitName() (string, bool) {
-	name, ok := scalar[string]{"the name of a limit", func(text string) (string, error) { return text, wire.CheckName(text) }}.read(v)
+	name, ok := nameOf("a limit").read(v)
 	if !ok {
 		return "", false
 	}
@@ -30,32 +30,25 @@ func (f *File) checkReferences(root *value) {
 	if root.unreadable("limits") {
 		return
 	}
-	names := slices.Sorted(maps.Keys(f.Limits))
 	for _, ref := range root.reader.mentions {
-		if _, ok := f.Limits[ref.name]; ok {
-			continue
+		if _, ok := f.Limits[ref.name]; !ok {
+			ref.report(undefined("limit", ref.name, f.Limits))
 		}
-		advice := "define it under limits"
-		if meant, ok := nearest(ref.name, names); ok {
-			advice = "did you mean " + meant + "?"
-		}
-		ref.report(fmt.Sprintf("there is no limit named %s: %s", ref.name, advice))
 	}
 }
 
-// list visits the items of a list, whose keys are their positions from 0. No
-// value at all is an empty list. For anything else it fails like each.
-func (v *value) list(want string, visit func(*value)) {
-	if v.node.kind != kindList && v.node.kind != kindNull {
-		v.failShape(want)
-		return
+// nameOf is the name of a queue, a limit or a token.
+func nameOf(what string) scalar[string] {
+	return scalar[string]{"the name of " + what, func(text string) (string, error) { return text, wire.CheckName(text) }}
+}
+
+// undefined words the problem of a name that is not in its section, that of the queues or of the limits.
+func undefined[T any](what, name string, section map[string]T) string {
+	advice := "define it under " + what + "s"
+	if meant, ok := spelling.Nearest(name, slices.Sorted(maps.Keys(section))); ok {
+		advice = "did you mean " + meant + "?"
 	}
-	v.children = make(map[string]*value, len(v.node.items))
-	for i, item := range v.node.items {
-		child := &value{entry: &entry{key: strconv.Itoa(i), line: item.line, node: item}, reader: v.reader, parent: v}
-		visit(child)
-		v.children[child.key] = child
-	}
+	return fmt.Sprintf("there is no %s named %s: %s", what, name, advice)
 }
 
 // readDoor reads the limits that a queue checks before it accepts a job.

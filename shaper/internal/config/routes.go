@@ -3,27 +3,22 @@ package config
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"net/netip"
 	"net/url"
-	"slices"
 	"strings"
 
-	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/shaper/internal/route"
 )
 
 var (
-	network  = scalar[netip.Prefix]{"an address or a network, such as 10.0.0.0/8", route.ParseNetwork}
-	keyPart  = scalar[route.Part]{`a part of a key, such as ip or "header:X-User"`, route.ParsePart}
-	method   = scalar[string]{"a method such as POST", parseMethod}
-	host     = scalar[string]{"a host such as shop.example.com", parseHost}
-	upstream = scalar[*url.URL]{"a URL such as http://127.0.0.1:9000", parseUpstream}
-	pattern  = scalar[*route.Pattern]{`a path such as "/orders/{id}"`, func(text string) (*route.Pattern, error) {
+	network = scalar[netip.Prefix]{"an address or a network, such as 10.0.0.0/8", route.ParseNetwork}
+	keyPart = scalar[route.Part]{`a part of a key, such as ip or "header:X-User"`, route.ParsePart}
+	method  = scalar[string]{"a method such as POST", parseMethod}
+	host    = scalar[string]{"a host such as shop.example.com", parseHost}
+	pattern = scalar[*route.Pattern]{`a path such as "/orders/{id}"`, func(text string) (*route.Pattern, error) {
 		p, err := route.ParsePattern(text)
 		return &p, err
 	}}
-	queueName = scalar[string]{"the name of a queue", func(text string) (string, error) { return text, wire.CheckName(text) }}
 )
 
 // oneOrMore reads a list, or a single value as a list of one.
@@ -61,7 +56,7 @@ func readRoute(v *value) route.Route {
 			{"method", method.oneOrMore(&r.Methods)},
 			{"host", host.into(&r.Host)},
 		})},
-		{"upstream", upstream.into(&r.Upstream)},
+		{"upstream", func(v *value) { r.Upstream, _ = confidential(v, "a URL such as http://127.0.0.1:9000", parseUpstream) }},
 		{"preserve_host", boolean.into(&r.PreserveHost)},
 		{"timeout", duration.nonZero("the default").into(&r.Timeout)},
 		{"limits", func(v *value) { limits = v }},
@@ -70,7 +65,7 @@ func readRoute(v *value) route.Route {
 		{"on_limit", oneOf(route.Reject, route.Hold, route.Defer).into(&r.OnLimit)},
 		{"max_hold", duration.nonZero("the default").into(&r.MaxHold)},
 		{"max_held", count.into(&r.MaxHeld)},
-		{"queue", queueName.into(&r.Queue)},
+		{"queue", nameOf("a queue").into(&r.Queue)},
 	})
 	pathKnown := !v.unreadable("match", "path")
 	if path != nil {
@@ -129,11 +124,7 @@ func (f *File) checkDeferQueues(root *value) {
 		}
 		path := []string{"routes", fmt.Sprint(i), "queue"}
 		if _, ok := f.Queues[r.Queue]; !ok {
-			advice := "define it under queues"
-			if meant, ok := nearest(r.Queue, slices.Sorted(maps.Keys(f.Queues))); ok {
-				advice = "did you mean " + meant + "?"
-			}
-			root.reportAt(path, fmt.Sprintf("there is no queue named %s: %s", r.Queue, advice))
+			root.reportAt(path, undefined("queue", r.Queue, f.Queues))
 			continue
 		}
 		if r.OnLimit != route.Defer {

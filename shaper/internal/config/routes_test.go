@@ -86,3 +86,12 @@ routes: [{match: {}, on_limit: reject, queue: q}]`), testEnv)
 		t.Error("the gateway took the queue")
 	}
 }
+
+func TestAFaultyUpstreamIsRefusedWithoutItsPassword(t *testing.T) {
+	for _, upstream := range []string{`http://u:hunter2@h${LINE}`, `http://u:hunter2@h\u00a0x`, `http://u:${hunter2@h`} {
+		_, err := parse("f", []byte(`routes: [{match: {path: /}, upstream: "`+upstream+`"}]`), testEnv)
+		if err == nil || !strings.Contains(err.Error(), "routes.0.upstream") || strings.Contains(err.Error(), "hunter2") {
+			t.Errorf("%s: got %v", upstream, err)
+		}
+	}
+}

@@ -6,6 +6,7 @@ import (
 	"os"
 	"slices"
 
+	"github.com/sluice/sluice/internal/spelling"
 	"github.com/sluice/sluice/shaper/internal/limiter"
 )
 
@@ -101,7 +102,7 @@ func (v *value) sound(ignored ...string) bool {
 
 func unknownName(path, kind, name string, names []string) error {
 	advice := "the file has none"
-	if meant, ok := nearest(name, names); ok {
+	if meant, ok := spelling.Nearest(name, names); ok {
 		advice = "did you mean " + meant + "?"
 	} else if len(names) > 0 {
 		advice = "name " + either(names)

@@ -13,6 +13,7 @@ import (
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/shaper/internal/outflow"
+	"github.com/sluice/sluice/shaper/internal/route"
 )
 
 var (
@@ -66,7 +67,7 @@ func (o *Outflow) readSource(v *value) {
 		switch n, _ := strconv.Atoi(arg); {
 		case kind == "subject" && n > 0:
 			s.KeyToken = n
-		case kind == "header" && hookHeaderName.MatchString(arg):
+		case kind == "header" && route.IsToken(arg):
 			s.KeyHeader = arg
 		default:
 			return "", fmt.Errorf("must be subject:N, for the subject's Nth token from 1, or header:NAME, not %.40q", text)

@@ -2,29 +2,24 @@ package config
 
 import (
 	"fmt"
-	"maps"
 	"slices"
-	"strings"
 
-	"github.com/sluice/sluice/internal/wire"
+	"github.com/sluice/sluice/internal/spelling"
 	"github.com/sluice/sluice/shaper/internal/access"
 )
 
 const tokenExample = `{name: checkout, secret: "${CHECKOUT_TOKEN}", can: [submit]}`
 
-var (
-	plainName = scalar[string]{"a name", func(text string) (string, error) { return text, wire.CheckName(text) }}
-	role      = oneOf(access.RoleNames...)
-)
+var role = oneOf(access.RoleNames...)
 
 // readTokens reads the section once the queues are known. No problem quotes
 // what could be a secret, even one that was written in the wrong place.
 func (f *File) readTokens(v *value) {
-	if v == nil || v.refuseText("a list such as ["+tokenExample+"]") {
+	if v == nil || !v.notScalar("a list such as ["+tokenExample+"]") {
 		return
 	}
 	v.list("a list such as ["+tokenExample+"]", func(item *value) {
-		if item.refuseText("a section such as " + tokenExample) {
+		if !item.notScalar("a section such as " + tokenExample) {
 			return
 		}
 		token := f.readToken(item)
@@ -45,26 +40,20 @@ func (f *File) readTokens(v *value) {
 	}
 }
 
-// refuseText is failShape for a single value, without quoting it.
-func (v *value) refuseText(want string) bool {
-	if v.node.kind == kindScalar {
-		v.fail("must be " + want)
-	}
-	return v.node.kind == kindScalar
-}
-
 func (f *File) readToken(v *value) (t access.Token) {
 	known, before := []string{"name", "secret", "can", "queues"}, len(v.reader.found)
 	v.fields([]field{
-		{"name", plainName.into(&t.Name)},
-		{"secret", func(v *value) { t.Secret = readSecret(v) }},
+		{"name", nameOf("a token").into(&t.Name)},
+		{"secret", func(v *value) {
+			t.Secret, _ = confidential(v, `a secret such as "${CHECKOUT_TOKEN}"`, access.ParseSecret)
+		}},
 		{"can", func(v *value) { t.Roles = readRoles(v) }},
 		{"queues", func(v *value) { t.Queues = f.readScope(v) }},
 	})
 	// A missing space or quote turns a secret into the name of a field.
 	for i, p := range v.reader.found[before:] {
 		if depth := len(v.path()); len(p.path) > depth && !slices.Contains(known, p.path[depth]) {
-			if _, misspelt := nearest(p.path[depth], known); !misspelt {
+			if _, misspelt := spelling.Nearest(p.path[depth], known); !misspelt {
 				v.reader.found[before+i].path = p.path[:depth]
 			}
 		}
@@ -78,29 +67,6 @@ func (f *File) readToken(v *value) (t access.Token) {
 		v.reportAt([]string{"can"}, "streams goes with no other role and no queues, since its holders can hear each other: give it a token of its own")
 	}
 	return t
-}
-
-func readSecret(v *value) (secret access.Secret) {
-	if v.node.kind == kindBroken {
-		v.fail("starts with a sign that YAML reads as an alias or a tag: put it in quotes")
-		return secret
-	}
-	if v.node.kind != kindScalar {
-		v.failShape(`a secret such as "${CHECKOUT_TOKEN}"`)
-		return secret
-	}
-	text, faults := v.reader.env.expand(v.node.text)
-	for _, fault := range faults {
-		if strings.HasPrefix(fault, `"`) {
-			fault = "has a ${ that is not a variable: write ${NAME}, or $${ for a literal ${"
-		}
-		v.fail(fault)
-	}
-	secret, err := access.ParseSecret(strings.TrimSpace(text))
-	if err != nil && faults == nil {
-		v.fail(err.Error())
-	}
-	return secret
 }
 
 func readRoles(v *value) (roles access.Roles) {
@@ -118,16 +84,11 @@ func readRoles(v *value) (roles access.Roles) {
 func (f *File) readScope(v *value) (queues []string) {
 	root := v.parent.parent.parent
 	v.list("a list of queues, such as [orders]", func(item *value) {
-		name, ok := plainName.read(item)
+		name, ok := nameOf("a queue").read(item)
 		queues = append(queues, name)
-		if _, defined := f.Queues[name]; !ok || defined || root.unreadable("queues") {
-			return
+		if _, defined := f.Queues[name]; ok && !defined && !root.unreadable("queues") {
+			item.report(undefined("queue", name, f.Queues))
 		}
-		advice := "define it under queues"
-		if meant, ok := nearest(name, slices.Sorted(maps.Keys(f.Queues))); ok {
-			advice = "did you mean " + meant + "?"
-		}
-		item.report(fmt.Sprintf("there is no queue named %s: %s", name, advice))
 	})
 	if len(v.node.items) == 0 && !v.failed {
 		v.report("is empty: name the token's queues, or remove it for all of them")
