@@ -35,12 +35,9 @@ func namesOf[T any](section map[string]T) []string {
 
 // load reads the configuration, and refuses what these settings cannot run.
 func (s *Settings) load() (*config.File, error) {
-	file, err := config.Load(s.Config)
+	file, err := config.LoadFor(s.Config, s.Namespace)
 	if err == nil && s.NATSURL == "" {
 		err = checkBodies(file.Queues, embeddedMaxPayload)
-	}
-	if err == nil {
-		err = file.CheckLoops(s.Namespace)
 	}
 	return file, err
 }

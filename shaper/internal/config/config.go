@@ -10,13 +10,16 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
+	"strings"
 
 	"github.com/sluice/sluice/internal/units"
+	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/shaper/internal/access"
 	"github.com/sluice/sluice/shaper/internal/limiter"
@@ -45,7 +48,15 @@ type File struct {
 // The error for a faulty file has one line for each problem, in the order of
 // the file: "FILE:LINE: queues.orders.rate: what is wrong". The error for a
 // missing file matches [fs.ErrNotExist].
-func Load(path string) (*File, error) {
+func Load(path string) (*File, error) { return LoadFor(path, ambientNamespace()) }
+
+// ambientNamespace is that of a node started from this process's environment.
+func ambientNamespace() string {
+	return cmp.Or(strings.TrimSpace(os.Getenv("SLUICE_NAMESPACE")), wire.DefaultNamespace)
+}
+
+// LoadFor is [Load] for a node with the given namespace, which its relays and sources must keep out of.
+func LoadFor(path, namespace string) (*File, error) {
 	data, err := readFile(path)
 	if err != nil {
 		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
@@ -53,7 +64,7 @@ func Load(path string) (*File, error) {
 		}
 		return nil, fmt.Errorf("%s: cannot read the configuration: %w", path, err)
 	}
-	return parse(path, data, os.LookupEnv)
+	return parseFile(path, data, os.LookupEnv, namespace)
 }
 
 func readFile(path string) ([]byte, error) {
@@ -73,13 +84,13 @@ func readFile(path string) ([]byte, error) {
 	return data, err
 }
 
-// parse reads the contents of a file. The name is only for messages.
-func parse(name string, data []byte, env environment) (*File, error) {
+// parseFile reads the contents of a file. The name is only for messages.
+func parseFile(name string, data []byte, env environment, namespace string) (*File, error) {
 	root, found := parseTree(data)
 	if found != nil {
 		return nil, found.asError(name)
 	}
-	r := &reader{env: env, reported: map[complaint]bool{}}
+	r := &reader{env: env, namespace: namespace, reported: map[complaint]bool{}}
 	var file File
 	file.read(&value{reader: r, entry: &entry{line: root.line, node: root}})
 	if r.found != nil {

@@ -12,8 +12,13 @@ import (
 	"time"
 
 	"github.com/sluice/sluice/algorithms"
+	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
 )
+
+func parse(name string, data []byte, env environment) (*File, error) {
+	return parseFile(name, data, env, wire.DefaultNamespace)
+}
 
 func testEnv(name string) (string, bool) {
 	content, ok := map[string]string{

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -39,8 +40,14 @@ func TestDeliverAndSourceAreRead(t *testing.T) {
 	if a, b, c := f.Queues["a"].MaxInFlight, f.Queues["b"].MaxInFlight, f.Queues["c"].MaxInFlight; a != 1000 || b != 10_000 || c != 7 {
 		t.Errorf("max_in_flight is %d, %d and %d", a, b, c)
 	}
-	if err := f.CheckLoops("in"); err == nil || !strings.Contains(err.Error(), "queues.b.source.subject: is under in") {
-		t.Errorf("under another namespace: %v", err)
+}
+
+func TestOnlyTheNodesOwnNamespaceIsKeptOutOf(t *testing.T) {
+	const text = "queues: {q: {rate: 1/s, source: {stream: IN, subject: in.a}, deliver: {jetstream: {subject: sluice.out}}}}"
+	for namespace, want := range map[string]string{"shop": "<nil>", "in": "f:1: queues.q.source.subject: is under in"} {
+		if _, err := parseFile("f", []byte(text), testEnv, namespace); !strings.HasPrefix(fmt.Sprint(err), want) {
+			t.Errorf("under %s: got %v, want %s", namespace, err, want)
+		}
 	}
 }
 

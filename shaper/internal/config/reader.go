@@ -10,10 +10,11 @@ import (
 
 // A reader collects the problems of one file.
 type reader struct {
-	env      environment
-	found    problems
-	reported map[complaint]bool
-	mentions []mention
+	env       environment
+	namespace string
+	found     problems
+	reported  map[complaint]bool
+	mentions  []mention
 }
 
 // A complaint identifies a problem by where it was written, so that a mistake

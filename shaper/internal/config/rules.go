@@ -85,7 +85,7 @@ func readDraft(path string) (*draft, error) {
 		}
 		return content, ok
 	}
-	d.root = &value{reader: &reader{env: env, reported: map[complaint]bool{}}, entry: &entry{line: tree.line, node: tree}}
+	d.root = &value{reader: &reader{env: env, namespace: ambientNamespace(), reported: map[complaint]bool{}}, entry: &entry{line: tree.line, node: tree}}
 	d.read(d.root)
 	return d, nil
 }

@@ -44,7 +44,7 @@ func conforms(schema *jsonschema.Schema, text string) error {
 
 // anySecret gives each variable a value that is good as a token and as a signing key.
 func anySecret(name string) (string, bool) {
-	return "whsec_" + (strings.ReplaceAll(name, "_", "") + strings.Repeat("A", 48))[:48], name != "SLUICE_NAMESPACE"
+	return "whsec_" + (strings.ReplaceAll(name, "_", "") + strings.Repeat("A", 48))[:48], true
 }
 
 // walk visits each place that the schema describes. around holds a file with %s at that place.

@@ -2,7 +2,6 @@ package config
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -11,7 +10,6 @@ import (
 	"unicode"
 
 	"github.com/sluice/sluice/internal/wire"
-	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/shaper/internal/outflow"
 	"github.com/sluice/sluice/shaper/internal/route"
 )
@@ -87,28 +85,12 @@ func (o *Outflow) readSource(v *value) {
 	o.Source = s
 }
 
-// checkLoops reports the loops under the namespace that the environment names.
+// checkLoops reports the relays and sources that reach into the namespace, or that feed themselves.
 func (f *File) checkLoops(root *value) {
-	namespace, _ := root.reader.env("SLUICE_NAMESPACE")
-	for _, p := range f.loops(cmp.Or(namespace, wire.DefaultNamespace)) {
-		root.reportAt(p.Path, p.Problem)
-	}
-}
-
-// CheckLoops refuses the relays and sources that reach into the namespace.
-// [Load] does so only for the one that the environment names.
-func (f *File) CheckLoops(namespace string) error {
-	var faults []error
-	for _, p := range f.loops(namespace) {
-		faults = append(faults, p)
-	}
-	return errors.Join(faults...)
-}
-
-func (f *File) loops(namespace string) (found []queue.FieldError) {
+	namespace := root.reader.namespace
 	for _, name := range slices.Sorted(maps.Keys(f.Outflows)) {
 		report := func(problem string, path ...string) {
-			found = append(found, queue.FieldError{Path: append([]string{"queues", name}, path...), Problem: problem})
+			root.reportAt(append([]string{"queues", name}, path...), problem)
 		}
 		check := func(stream, subject string, section ...string) {
 			if strings.HasPrefix(strings.TrimPrefix(stream, "KV_"), wire.Stream(namespace, "")) {
@@ -134,7 +116,6 @@ func (f *File) loops(namespace string) (found []queue.FieldError) {
 				"deliver", "jetstream", "subject")
 		}
 	}
-	return found
 }
 
 // feeds reports whether what one queue relays comes, through any others, to the target's source.
