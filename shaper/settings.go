@@ -1,7 +1,6 @@
 package shaper
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -12,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/caarlos0/env/v11"
 	"github.com/nats-io/nats.go"
 
 	"github.com/sluice/sluice/internal/units"
@@ -21,8 +21,9 @@ import (
 	"github.com/sluice/sluice/shaper/internal/certificate"
 )
 
-// Settings say where a node keeps its data and where it listens. The tags are
-// for github.com/caarlos0/env, which fills in the defaults.
+// Settings say where a node keeps its data and where it listens. A field that is
+// left empty has the default in its tag. [Serve] takes none of them from the
+// environment: the tags are for github.com/caarlos0/env, which does.
 type Settings struct {
 	Config    string `env:"SLUICE_CONFIG" envDefault:"sluice.yaml"`
 	HTTPAddr  string `env:"SLUICE_HTTP_ADDR" envDefault:"127.0.0.1:8080"`
@@ -74,6 +75,11 @@ type Settings struct {
 	Fsync    string `env:"SLUICE_FSYNC" envDefault:"always"` // or a duration
 }
 
+// fillDefaults gives each empty field the default in its tag.
+func (s *Settings) fillDefaults() error {
+	return env.ParseWithOptions(s, env.Options{Environment: map[string]string{}, SetDefaultsForZeroValuesOnly: true})
+}
+
 // parsed holds the settings that are more than text.
 type parsed struct {
 	http, nats        netip.AddrPort
@@ -99,7 +105,7 @@ func (s *Settings) parse(ctx context.Context, logger *slog.Logger) (p parsed, er
 	check("SLUICE_TLS_CERT and SLUICE_TLS_KEY", err)
 	p.hosts, err = access.ParseHosts(s.AllowedHosts)
 	check("SLUICE_ALLOWED_HOSTS", err)
-	p.gateway, err = address.Resolve(ctx, cmp.Or(s.GatewayAddr, "127.0.0.1:8081"))
+	p.gateway, err = address.Resolve(ctx, s.GatewayAddr)
 	check("SLUICE_GATEWAY_ADDR", err)
 	p.gatewayCert, err = certificate.Config(s.GatewayTLSCert, s.GatewayTLSKey, logger)
 	check("SLUICE_GATEWAY_TLS_CERT and SLUICE_GATEWAY_TLS_KEY", err)

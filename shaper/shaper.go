@@ -1,11 +1,12 @@
-// Package shaper is Sluice assembled: the configuration, the queues, and their
-// HTTP and NATS interfaces. It is what `sluice serve` runs.
+// Package shaper is Sluice assembled: the configuration, the queues and limits,
+// their HTTP and NATS interfaces, and the gateway. It is what `sluice serve` runs.
 package shaper
 
 import (
 	"context"
 	"errors"
 	"log/slog"
+	"os"
 
 	"golang.org/x/sync/errgroup"
 
@@ -14,8 +15,15 @@ import (
 
 // Serve runs a node until ctx ends. It then answers the requests under way,
 // stores what they wrote, and returns nil. It waits for a NATS that is not up,
-// and follows changes of the configuration file.
+// and follows changes of the configuration file. A nil logger stands for
+// [Settings.Logger] on standard error.
 func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
+	if err = s.fillDefaults(); err == nil && logger == nil {
+		logger, err = s.Logger(os.Stderr)
+	}
+	if err != nil {
+		return err
+	}
 	p, settingsErr := s.parse(ctx, logger)
 	watched := watch.New(s.Config) // before the file is read, so that no change falls in between
 	file, err := s.load()
@@ -44,7 +52,10 @@ func (a *assembly) run(ctx context.Context, watched *watch.File) error {
 	})
 	group.Go(func() error { return a.inspectNATS(ctx) })
 	if a.settings.NATSURL != "" {
-		go warnOfUnsharedLimits(ctx, a.node, func() bool { return len(a.file.Load().Limits) > 0 && !a.limits.Shared() }, a.logger)
+		group.Go(func() error {
+			warnOfUnsharedLimits(ctx, a.node, func() bool { return len(a.file.Load().Limits) > 0 && !a.limits.Shared() }, a.logger)
+			return nil
+		})
 	}
 
 	<-ctx.Done()
