@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"strings"
 
 	"github.com/sluice/sluice/internal/deferred"
 	"github.com/sluice/sluice/internal/units"
@@ -56,6 +57,14 @@ func (g *Gateway) replayRequest(ctx context.Context, job *queue.Job) (*http.Requ
 	aim(out, entry, stored.Host, stored.Path, stored.Query)
 	if out.Header = stored.Header; out.Header.Get("Idempotency-Key") == "" {
 		out.Header.Set("Idempotency-Key", job.ID)
+	}
+	// Under their canonical names, these have net/http repeat a request whose
+	// connection broke, at once and outside the pace.
+	for _, name := range []string{"Idempotency-Key", "X-Idempotency-Key"} {
+		if values := out.Header[name]; values != nil {
+			delete(out.Header, name)
+			out.Header[strings.ToLower(name)] = values
+		}
 	}
 	if out.Header["User-Agent"] == nil {
 		out.Header.Set("User-Agent", "") // or Go would name itself
