@@ -26,7 +26,7 @@ func openLimits(ctx context.Context, s *Settings, configs map[string]limiter.Con
 // reportRedis shows a wrong address or password at the start, and not at the first check.
 func reportRedis(ctx context.Context, store *redisstore.Store, logger *slog.Logger) {
 	if err := store.Ping(ctx); err != nil {
-		logger.Warn("Redis does not answer, so limits follow on_store_error until it does", "error", err)
+		logger.Warn("Redis does not answer, so limits follow on_store_error until it does", "cause", err)
 	} else {
 		logger.Info("limits are counted in Redis")
 	}

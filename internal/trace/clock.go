@@ -24,13 +24,11 @@ const (
 // TimeFormats are the values of [Options.TimeFormat]: the unit of a number, or the order of a date's parts.
 var TimeFormats = []string{"s", "ms", "us", "ns", "excel", "dmy", "mdy", "ymd"}
 
-var (
-	timeUnits = map[string]time.Duration{
-		"s": time.Second, "sec": time.Second, "secs": time.Second, "seconds": time.Second,
-		"ms": time.Millisecond, "millis": time.Millisecond, "us": time.Microsecond, "micros": time.Microsecond,
-		"ns": time.Nanosecond, "nanos": time.Nanosecond,
-	}
-)
+var timeUnits = map[string]time.Duration{
+	"s": time.Second, "sec": time.Second, "secs": time.Second, "seconds": time.Second,
+	"ms": time.Millisecond, "millis": time.Millisecond, "us": time.Microsecond, "micros": time.Microsecond,
+	"ns": time.Nanosecond, "nanos": time.Nanosecond,
+}
 
 // unitInName reads a name such as offset_ms or "time (s)".
 func unitInName(name string) (stem string, unit time.Duration) {

@@ -8,7 +8,6 @@
 package middleware
 
 import (
-	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
@@ -90,10 +89,7 @@ func build(limits map[string]limiter.Config, routes route.Config, opts *Options)
 	}
 	l, err := limiter.New(limits, settings)
 	if err != nil {
-		if settings.Shared != nil {
-			err = errors.Join(err, settings.Shared.Close())
-		}
-		return nil, err
+		return nil, err // it has closed the store
 	}
 	return &Middleware{limits: l, guard: guard.New(l), table: route.NewTable(routes)}, nil
 }

@@ -47,14 +47,14 @@ func (g *Gateway) authorizeForNginx(c *call, table *route.Table) error {
 	if c.Header().Set("Sluice-Code", problem.Code); problem.RetryAfter > 0 {
 		c.Header().Set("Retry-After", strconv.FormatInt(problem.RetryAfter, 10))
 	}
-	return wire.ErrForbidden.Withf("%s", problem.Detail)
+	return queue.ErrForbidden.Withf("%s", problem.Detail)
 }
 
 // original returns the request that a proxy asks about.
 func original(c *call) (*route.Request, error) {
 	if !c.req.Trusted {
 		// Otherwise all of its clients would be counted as one, without a word.
-		return nil, wire.ErrForbidden.Withf("forward auth is for proxies, and %s is not among trusted_proxies", c.req.Peer)
+		return nil, queue.ErrForbidden.Withf("forward auth is for proxies, and %s is not among trusted_proxies", c.req.Peer)
 	}
 	header := c.r.Header
 	if len(header["X-Forwarded-Method"]) != 1 || len(header["X-Forwarded-Uri"]) != 1 || len(header["X-Forwarded-Host"]) > 1 {

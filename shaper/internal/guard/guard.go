@@ -17,7 +17,7 @@ import (
 )
 
 var (
-	errForbidden = wire.ErrForbidden.Withf("requests from this address are not taken")
+	errForbidden = queue.ErrForbidden.Withf("requests from this address are not taken")
 	errStopping  = queue.ErrUnavailable.Withf("this Sluice is shutting down")
 )
 

@@ -31,8 +31,8 @@ func (n Networks) Contains(ip netip.Addr) bool {
 	return slices.ContainsFunc(n, func(network netip.Prefix) bool { return network.Contains(ip) })
 }
 
-// ParseIP reads an address with or without a port. For anything else it returns the zero address.
-func ParseIP(text string) netip.Addr {
+// parseIP reads an address with or without a port. For anything else it returns the zero address.
+func parseIP(text string) netip.Addr {
 	text = strings.TrimSpace(text)
 	withPort, err := netip.ParseAddrPort(text)
 	ip := withPort.Addr()
@@ -53,7 +53,7 @@ func clientOf(peer netip.Addr, header http.Header, trusted Networks) netip.Addr 
 			if line = line[:max(comma, 0)]; strings.TrimSpace(entry) == "" {
 				continue
 			}
-			next := ParseIP(entry)
+			next := parseIP(entry)
 			if !trusted.Contains(client) || !next.IsValid() {
 				return client
 			}

@@ -10,12 +10,11 @@ import (
 	"slices"
 	"strings"
 	"unicode/utf8"
+
+	"github.com/sluice/sluice/internal/wire"
 )
 
-const (
-	maxKeyBytes  = 256 // as for a job
-	digestPrefix = "sha256:"
-)
+const digestPrefix = "sha256:"
 
 // A Part is one value in a key.
 type Part struct {
@@ -142,9 +141,9 @@ func HopHeaders(header http.Header) (names []string) {
 	return names
 }
 
-// Key makes a key of the values of its parts. What could not be a job's key is
+// joinKey makes a key of the values of its parts. What could not be a job's key is
 // replaced by its digest.
-func Key(values ...string) string {
+func joinKey(values ...string) string {
 	switch len(values) {
 	case 0:
 		return ""
@@ -163,7 +162,7 @@ func Key(values ...string) string {
 }
 
 func fit(value string) string {
-	if len(value) > maxKeyBytes || !utf8.ValidString(value) {
+	if len(value) > wire.MaxKeyBytes || !utf8.ValidString(value) {
 		return digest(value)
 	}
 	return value

@@ -44,5 +44,5 @@ func (m Mask) Apply(key string) string {
 			values[i] = digest(values[i])
 		}
 	}
-	return Key(values...)
+	return joinKey(values...)
 }

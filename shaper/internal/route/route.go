@@ -17,9 +17,9 @@ import (
 
 // The defaults of a [Route].
 const (
-	DefaultMaxHold = 10 * time.Second
-	DefaultMaxHeld = 1000
-	DefaultTimeout = time.Minute
+	defaultMaxHold = 10 * time.Second
+	defaultMaxHeld = 1000
+	defaultTimeout = time.Minute
 )
 
 // MaxLimits is the most limits that one route may have.
@@ -78,7 +78,7 @@ type Limit struct {
 
 // Default returns a route that matches everything and limits nothing.
 func Default() Route {
-	return Route{Path: everything, Timeout: DefaultTimeout, OnLimit: Reject, MaxHold: DefaultMaxHold, MaxHeld: DefaultMaxHeld}
+	return Route{Path: everything, Timeout: defaultTimeout, OnLimit: Reject, MaxHold: defaultMaxHold, MaxHeld: defaultMaxHeld}
 }
 
 // Name writes what the route matches as net/http would: "POST shop.example/orders/{id}".

@@ -68,7 +68,7 @@ type Request struct {
 
 // Read returns r as routing sees it.
 func (t *Table) Read(r *http.Request) *Request {
-	peer := ParseIP(r.RemoteAddr)
+	peer := parseIP(r.RemoteAddr)
 	return &Request{
 		Method: strings.ToUpper(r.Method), Host: HostName(r.Host), Path: Clean(EscapedPath(r.URL)), Header: r.Header,
 		Query: strings.ReplaceAll(r.URL.RawQuery, "#", "%23"), // or some upstreams would end it there
@@ -171,7 +171,7 @@ func (r *Ruling) add(req *Request, m match) {
 	}
 	for i, limit := range m.entry.Limits {
 		for n, values := range combinations(req, m, limit, m.entry.hidden[i]) {
-			if c := (Counter{limit.Name, Key(values...)}); !slices.Contains(r.Counters, c) {
+			if c := (Counter{limit.Name, joinKey(values...)}); !slices.Contains(r.Counters, c) {
 				r.Counters = append(r.Counters, c)
 				r.Ambiguous = r.Ambiguous || !isFirst || n > 0
 			}

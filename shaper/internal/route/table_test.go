@@ -162,7 +162,7 @@ func TestKeys(t *testing.T) {
 			t.Errorf("%s of %s %.60q: got %q, want %q", c.parts, c.target, c.headers, got, c.want)
 		}
 	}
-	if Key(`a","b`, "c") == Key("a", `b","c`) || Key("\xfe", "") == Key("\xff", "") {
+	if joinKey(`a","b`, "c") == joinKey("a", `b","c`) || joinKey("\xfe", "") == joinKey("\xff", "") {
 		t.Error("two keys of several parts share a counter")
 	}
 }
