@@ -6,6 +6,7 @@
 // that you keep yourself, call [Limit.Take] with a [State] and the instant. For
 // many keys, many goroutines or several limits at once, use a [Store]: package
 // memstore has one for a single process, and package redisstore one for many.
+// Package syncstore, in front of that, trades exactness for fewer round trips.
 //
 // Under every algorithm:
 //

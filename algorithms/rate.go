@@ -80,7 +80,7 @@ func (r Rate) PerSecond() float64 {
 	return float64(r.N) / r.Period.Seconds()
 }
 
-// String writes the rate so that ParseRate reads it back.
+// String writes a rate that is set so that ParseRate reads it back.
 func (r Rate) String() string {
 	period := units.FormatDuration(r.Period)
 	switch r.Period {
@@ -96,11 +96,20 @@ func (r Rate) String() string {
 	return strconv.FormatInt(r.N, 10) + "/" + period
 }
 
-// MarshalText implements [encoding.TextMarshaler].
-func (r Rate) MarshalText() ([]byte, error) { return []byte(r.String()), nil }
+// MarshalText implements [encoding.TextMarshaler]. The zero Rate is empty text.
+func (r Rate) MarshalText() ([]byte, error) {
+	if r.IsZero() {
+		return []byte{}, nil
+	}
+	return []byte(r.String()), nil
+}
 
-// UnmarshalText implements [encoding.TextUnmarshaler].
+// UnmarshalText implements [encoding.TextUnmarshaler]. Empty text is the zero Rate.
 func (r *Rate) UnmarshalText(text []byte) (err error) {
+	if len(text) == 0 {
+		*r = Rate{}
+		return nil
+	}
 	*r, err = ParseRate(string(text))
 	return err
 }

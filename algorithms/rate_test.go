@@ -95,6 +95,11 @@ func TestRateIsTextInJSON(t *testing.T) {
 	if err := json.Unmarshal([]byte(`"fast"`), &r); err == nil {
 		t.Error(`"fast" was read as a rate`)
 	}
+	unset, _ := json.Marshal(Rate{})
+	r = Rate{1, time.Second}
+	if err := json.Unmarshal(unset, &r); err != nil || !r.IsZero() {
+		t.Errorf("no rate is written %s, and read back as %#v, %v", unset, r, err)
+	}
 }
 
 func FuzzParseRate(f *testing.F) {

@@ -35,6 +35,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/sluice/sluice/algorithms"
@@ -43,6 +44,7 @@ import (
 )
 
 const (
+	defaultEvery   = 100 * time.Millisecond
 	defaultMaxKeys = 100_000
 	// maxKeyBytes is the longest key that is held in memory.
 	maxKeyBytes = 512
@@ -52,10 +54,11 @@ const (
 
 var errClosed = fmt.Errorf("%w: it is closed", algorithms.ErrUnavailable)
 
-// Options configures a [Store].
+// Options configures a [Store]. The zero value is usable.
 type Options struct {
 	// Every returns the interval at which the named limit is reconciled, or 0 for
 	// one that the shared store always decides. It is called for every check.
+	// By default it is 100ms for every limit.
 	Every func(name string) time.Duration
 	// MaxKeys caps the counters held: 100,000 by default. One is dropped after a
 	// minute without a check.
@@ -68,6 +71,7 @@ type Store struct {
 	opts    Options
 	started time.Time
 	reports sync.WaitGroup
+	closed  atomic.Bool // set under mu
 
 	mu        sync.Mutex
 	counters  map[call.Counter]*counter // nil once closed
@@ -81,6 +85,9 @@ var _ algorithms.Store = (*Store)(nil)
 // calls. Close it before shared.
 func New(shared algorithms.Store, opts Options) *Store {
 	opts.MaxKeys = cmp.Or(opts.MaxKeys, defaultMaxKeys)
+	if opts.Every == nil {
+		opts.Every = func(string) time.Duration { return defaultEvery }
+	}
 	now := time.Now()
 	return &Store{shared: shared, opts: opts, started: now, origin: now.UnixMicro(), counters: map[call.Counter]*counter{}}
 }
@@ -110,7 +117,7 @@ var workspaces = sync.Pool{New: func() any { return new(workspace) }}
 func (s *Store) Check(ctx context.Context, checks []algorithms.Check) (bool, error) {
 	w := workspaces.Get().(*workspace)
 	defer workspaces.Put(w)
-	if !s.suits(w, checks) {
+	if !s.closed.Load() && !s.suits(w, checks) {
 		return s.shared.Check(ctx, checks)
 	}
 	if err := w.Make(checks); err != nil {
@@ -163,7 +170,7 @@ type attempt struct {
 func (s *Store) try(w *workspace, checks []algorithms.Check) (attempt, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.counters == nil {
+	if s.closed.Load() {
 		return attempt{}, errClosed
 	}
 	now := s.now()
@@ -245,6 +252,9 @@ func (s *Store) decide(w *workspace, now int64) (allowed bool) {
 // Refund implements [algorithms.Store]. A sliding log and a leaky bucket keep
 // what has been reported already.
 func (s *Store) Refund(ctx context.Context, checks []algorithms.Check) error {
+	if s.closed.Load() {
+		return errClosed
+	}
 	s.mu.Lock()
 	for i := range checks {
 		check := &checks[i]
@@ -263,6 +273,9 @@ func (s *Store) Refund(ctx context.Context, checks []algorithms.Check) error {
 
 // Reset implements [algorithms.Store]. Other nodes follow when they next reconcile.
 func (s *Store) Reset(ctx context.Context, name, key string) error {
+	if s.closed.Load() {
+		return errClosed
+	}
 	forget := func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
@@ -287,6 +300,7 @@ func (s *Store) Close() error {
 		}
 	}
 	s.counters = nil
+	s.closed.Store(true)
 	s.mu.Unlock()
 	defer s.reports.Wait()
 	for checks := range slices.Chunk(last, algorithms.MaxChecks) {

@@ -248,3 +248,24 @@ func TestMemoryIsBoundedAndIdleKeysGo(t *testing.T) {
 		}
 	})
 }
+
+func TestZeroOptionsServeUntilTheStoreIsClosed(t *testing.T) {
+	eachAlgorithm(t, 100, time.Hour, func(t *testing.T, _ algorithms.Config, limit *algorithms.Limit) {
+		far := newFar(time.Millisecond)
+		s := New(far, Options{})
+		ask(t, s, limit, "k", 1)
+		if before := far.calls.Load(); !ask(t, s, limit, "k", 1).Allowed || far.calls.Load() != before {
+			t.Error("a known key was not allowed from memory")
+		}
+		if err := s.Close(); err != nil {
+			t.Fatal(err)
+		}
+		pooled := []algorithms.Check{{Name: "l", Limit: limit, Cost: 1, Pool: &algorithms.Pool{Name: "p", Limit: limit}}} // for the shared store
+		_, checked := s.Check(t.Context(), pooled)
+		for call, err := range map[string]error{"Check": checked, "Refund": s.Refund(t.Context(), pooled), "Reset": s.Reset(t.Context(), "l", "k")} {
+			if !errors.Is(err, algorithms.ErrUnavailable) {
+				t.Errorf("%s after Close: %v", call, err)
+			}
+		}
+	})
+}

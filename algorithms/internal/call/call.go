@@ -1,5 +1,5 @@
 // Package call turns the checks of one call into steps on distinct counters,
-// and their outcomes back into results. Both stores use it, so they agree on
+// and their outcomes back into results. Every store uses it, so they agree on
 // what is invalid and on what a repeated counter means.
 package call
 
