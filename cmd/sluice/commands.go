@@ -2,7 +2,6 @@ package main
 
 import (
 	"errors"
-	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -10,35 +9,34 @@ import (
 	"github.com/sluice/sluice/cmd/sluice/internal/remote"
 )
 
-// addCommands adds the demo and the client's commands to those that root has, and sorts all under headings.
-func addCommands(root *cobra.Command) {
+func newRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:           "sluice",
+		Short:         "Sluice lets work through at the rate that something behind it can take",
+		Example:       "  sluice demo\n  sluice serve --config sluice.yaml\n  sluice submit orders '{\"order\": 17}'\n  sluice work orders -- ./place-order",
+		Version:       currentBuild().Version,
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
 	cobra.EnableCommandSorting = false
-	local := slices.Clone(root.Commands())
-	root.RemoveCommand(local...)
-	group := func(title string, commands ...*cobra.Command) {
-		root.AddGroup(&cobra.Group{ID: title, Title: title})
+	add := func(heading string, commands ...*cobra.Command) {
+		if heading != "" {
+			root.AddGroup(&cobra.Group{ID: heading, Title: heading})
+		}
 		for _, cmd := range commands {
-			cmd.GroupID = title
+			cmd.GroupID, cmd.RunE = heading, failing(cmd.RunE)
 			root.AddCommand(cmd)
 		}
 	}
-	group("Run and plan:", append(allFailing(demo.Command()), local...)...)
-	group("Send and take work:", allFailing(remote.Using()...)...)
-	group("Look:", allFailing(remote.Looking()...)...)
-	group("Operate:", allFailing(remote.Operating()...)...)
-	root.AddCommand(newVersion())
-	root.Version = currentBuild().Version
-	root.Example = "  sluice demo\n  sluice serve --config sluice.yaml\n  sluice submit orders '{\"order\": 17}'\n  sluice work orders -- ./place-order"
+	add("Run and plan:", demo.Command(), newServe(), newValidate(), newSimulate(), newTune())
+	add("Send and take work:", remote.Using()...)
+	add("Look:", remote.Looking()...)
+	add("Operate:", remote.Operating()...)
+	add("", newVersion())
 
 	root.InitDefaultCompletionCmd()
 	completion, _, _ := root.Find([]string{"completion"}) // it was just added
 	completion.Example = "  source <(sluice completion bash)\n  sluice completion fish > ~/.config/fish/completions/sluice.fish"
 	completion.RunE = func(*cobra.Command, []string) error { return errors.New("name a shell: bash, zsh, fish or powershell") }
-}
-
-func allFailing(commands ...*cobra.Command) []*cobra.Command {
-	for _, cmd := range commands {
-		cmd.RunE = failing(cmd.RunE)
-	}
-	return commands
+	return root
 }

@@ -1,4 +1,4 @@
-// Command sluice runs the request shaper.
+// Command sluice is the request shaper: its server, its client and its simulator.
 package main
 
 import (
@@ -16,18 +16,6 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 	os.Exit(run(ctx, newRoot()))
-}
-
-func newRoot() *cobra.Command {
-	root := &cobra.Command{
-		Use:           "sluice",
-		Short:         "Sluice lets work through at the rate that something behind it can take",
-		SilenceErrors: true,
-		SilenceUsage:  true,
-	}
-	root.AddCommand(newServe(), newValidate(), newSimulate(), newTune())
-	addCommands(root)
-	return root
 }
 
 // A failureError is an error of a command that was used rightly.

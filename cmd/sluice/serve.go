@@ -58,7 +58,7 @@ func newServe() *cobra.Command {
 		Example: "  sluice serve --config sluice.yaml\n" +
 			"  SLUICE_NATS_URL=nats://127.0.0.1:4222 sluice serve",
 		Args: cobra.NoArgs,
-		RunE: failing(func(cmd *cobra.Command, _ []string) error {
+		RunE: func(cmd *cobra.Command, _ []string) error {
 			settings, err := readSettings(cmd.Flags())
 			if err != nil {
 				return err
@@ -73,7 +73,7 @@ func newServe() *cobra.Command {
 			signal.Notify(hangups, syscall.SIGHUP)
 			settings.Reloads = hangups
 			return shaper.Serve(cmd.Context(), settings, logger)
-		}),
+		},
 	}
 	cmd.Flags().SortFlags = false
 	for _, v := range variables() {

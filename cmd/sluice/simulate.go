@@ -24,7 +24,7 @@ func newSimulate() *cobra.Command {
 			}
 			return s.check(cmd, args)
 		},
-		RunE: failing(func(cmd *cobra.Command, args []string) error {
+		RunE: func(cmd *cobra.Command, args []string) error {
 			subject, t, err := s.load(cmd, args)
 			if err != nil {
 				return err
@@ -39,7 +39,7 @@ func newSimulate() *cobra.Command {
 				return err
 			}
 			return s.show(cmd, found)
-		}),
+		},
 	}
 	s.bind(cmd)
 	cmd.Flags().BoolVar(&compare, "compare", false, "set the five algorithms side by side")

@@ -37,7 +37,7 @@ A goal is "under" or "at most" an amount, and several are joined by "and":
 			goals, err = forecast.ParseGoals(texts)
 			return cmp.Or(err, s.check(cmd, args), among("vary", field, s.setup.Fields()))
 		},
-		RunE: failing(func(cmd *cobra.Command, args []string) error {
+		RunE: func(cmd *cobra.Command, args []string) error {
 			subject, t, err := s.load(cmd, args)
 			if err != nil {
 				return err
@@ -50,7 +50,7 @@ A goal is "under" or "at most" an amount, and several are joined by "and":
 				return err
 			}
 			return errors.New(tuning.Verdict())
-		}),
+		},
 	}
 	cmd.Flags().StringArrayVar(&texts, "goal", nil, "the `goal` to meet; may be repeated")
 	cmd.Flags().StringVar(&field, "vary", "rate", "the `field` to vary: rate, burst, and for a queue capacity, cost_rate, park_capacity,\n"+

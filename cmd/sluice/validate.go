@@ -20,7 +20,7 @@ func newValidate() *cobra.Command {
 		Long:    "Check a configuration file, by default $SLUICE_CONFIG or sluice.yaml, and report all of its problems.",
 		Example: "  sluice validate deploy/sluice.yaml",
 		Args:    cobra.MaximumNArgs(1),
-		RunE: failing(func(cmd *cobra.Command, args []string) error {
+		RunE: func(cmd *cobra.Command, args []string) error {
 			path := cmp.Or(cmp.Or(args...), os.Getenv("SLUICE_CONFIG"), "sluice.yaml")
 			contents, err := shaper.Validate(path)
 			if err != nil {
@@ -32,7 +32,7 @@ func newValidate() *cobra.Command {
 			_, err = fmt.Fprint(cmd.OutOrStdout(), path, " is valid\n", namesLine("queues", contents.Queues), namesLine("limits", contents.Limits),
 				namesLine("routes", contents.Routes))
 			return err
-		}),
+		},
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "write the names of the queues, limits and routes as JSON")
 	return cmd

@@ -34,14 +34,14 @@ func newVersion() *cobra.Command {
 		Short:   "Show this program's version",
 		Example: "  sluice version --json",
 		Args:    cobra.NoArgs,
-		RunE: failing(func(cmd *cobra.Command, _ []string) error {
+		RunE: func(cmd *cobra.Command, _ []string) error {
 			b := currentBuild()
 			if asJSON {
 				return json.NewEncoder(cmd.OutOrStdout()).Encode(b)
 			}
 			_, err := fmt.Fprintf(cmd.OutOrStdout(), "sluice %s (%s, %s)\n", b.Version, b.Go, b.Platform)
 			return err
-		}),
+		},
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "write JSON, for programs")
 	return cmd

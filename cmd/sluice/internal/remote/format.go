@@ -49,10 +49,13 @@ func overrideText(o queue.Override) string {
 }
 
 func sizeText(bytes int64) string {
-	if bytes < units.MiB {
+	switch {
+	case bytes < units.MiB:
 		return fmt.Sprintf("%.1fKiB", float64(bytes)/units.KiB)
+	case bytes < units.GiB:
+		return fmt.Sprintf("%.1fMiB", float64(bytes)/units.MiB)
 	}
-	return fmt.Sprintf("%.1fMiB", float64(bytes)/units.MiB)
+	return fmt.Sprintf("%.1fGiB", float64(bytes)/units.GiB)
 }
 
 // spanText is as exact as a person needs.

@@ -36,7 +36,7 @@ func newSubmit() *cobra.Command {
 		Short: "Submit jobs from arguments, a file or a pipe",
 		Long: `Submit a job for each BODY or, with none, for each line of --file or of standard input.
 
-Lines may be UTF-8 or UTF-16, with any line ending. Blank ones are skipped.
+Lines may be UTF-8, UTF-16 or UTF-32, with any line ending. Blank ones are skipped.
 Refusals are reported and counted, and make the exit status 1.`,
 		Example: `  sluice submit orders '{"order": 17}' --key acme
   seq 100000 | sluice submit orders --wait-for-room
