@@ -8,8 +8,7 @@ run: build
 
 test:
 	go test ./...
-	@command -v redis-server >/dev/null || echo "No redis-server on the PATH. The Lua scripts ran on miniredis. Skipped: every test\
-	 on a real Redis (Go against Lua at length, outages, expiry, stored state, TLS, Sentinel, Cluster)."
+	@.ci/skipped
 
 # Three NATS servers, Redis and two nodes on loopback, from this port up.
 cluster: PORT ?= 8080

@@ -56,6 +56,23 @@ func TestSubmitTakesOptionsFilesAndPipes(t *testing.T) {
 	}
 }
 
+func TestSubmitWholeKeepsEveryByte(t *testing.T) {
+	t.Parallel()
+	n := sluicetest.Start(t, fast)
+	const body = "\xff\xfea\r\n\n\x00\xe9\x1a" // all that a reader of lines would drop or refuse
+	commandLine(t, n)("submit", "q", "--whole", "-f", writeFile(t, "binary", body)).want(t, 0, "queued")
+	piped := sluicetest.Command(t, []string{"SLUICE_URL=" + n.URL}, "submit", "q", "--whole")
+	piped.Stdin = strings.NewReader(body)
+	if out, err := piped.CombinedOutput(); err != nil || status(n).Counts.Queued != 2 {
+		t.Fatalf("%v, with %+v: %s", err, status(n).Counts, out)
+	}
+	for _, job := range pull(t, n, 2) {
+		if string(job.Body) != body {
+			t.Errorf("the body is %q", job.Body)
+		}
+	}
+}
+
 func TestSubmitCountsRefusalsOrWaitsForRoom(t *testing.T) {
 	t.Parallel()
 	n := sluicetest.Start(t, "queues: {q: {rate: 1000/s, capacity: 2}}")
@@ -93,6 +110,7 @@ func TestCommandsLookAndOperate(t *testing.T) {
 		{"queues", 0, "paused"},
 		{"override q --rate 5/s", 0, "5/s"},
 		{"queues q", 0, "override   5/s"},
+		{"queues q", 0, "KiB of 1.0GiB"},
 		{"override q --clear", 0, "1000/s"},
 		{"resume q", 0, "resumed q, with 1 job waiting"},
 		{"purge q", 2, "--all"},

@@ -3,10 +3,8 @@ package main
 import (
 	"bufio"
 	"context"
-	"errors"
 	"fmt"
 	"net/http"
-	"os"
 	"os/exec"
 	"strings"
 	"testing"
@@ -51,19 +49,11 @@ func TestTheConsolesFilesNeedNoToken(t *testing.T) {
 // killed or started by printing a line, and goes on once it is answered.
 func TestTheConsoleInABrowser(t *testing.T) {
 	t.Parallel()
-	chromium, noChromium := exec.LookPath("chromium")
-	_, noNode := exec.LookPath("node")
-	if _, noModules := os.Stat("testdata/console/node_modules"); errors.Join(noChromium, noNode, noModules) != nil {
-		const advice = "needs chromium, node, and `npm ci` in cmd/sluice/testdata/console"
-		if os.Getenv("CI") == "true" {
-			t.Fatal(advice)
-		}
-		t.Skip(advice)
-	}
+	node, chromium := sluicetest.NeedNode(t, "testdata/console"), sluicetest.Need(t, "chromium")
 	n := sluicetest.Start(t, consoleRules)
 	ctx, cancel := context.WithTimeout(t.Context(), 5*sluicetest.Patience)
 	defer cancel()
-	script := exec.CommandContext(ctx, "node", "testdata/console/console.js", n.URL, chromium)
+	script := exec.CommandContext(ctx, node, "testdata/console/console.js", n.URL, chromium)
 	script.Stderr = t.Output()
 	answers, requests := must(script.StdinPipe())(t), bufio.NewScanner(must(script.StdoutPipe())(t))
 	if err := script.Start(); err != nil {

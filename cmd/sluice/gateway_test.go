@@ -11,7 +11,6 @@ import (
 	"net/http/httptest"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -33,15 +32,6 @@ func via(t *testing.T, base, request, body string, headers ...string) sluicetest
 	return sluicetest.Request(t, strings.Replace(request, " ", " "+base, 1), body, headers...)
 }
 
-func writeGatewayFile(t *testing.T, dir, name string, data []byte) string {
-	t.Helper()
-	path := filepath.Join(dir, name)
-	if err := os.WriteFile(path, data, 0o600); err != nil {
-		t.Fatal(err)
-	}
-	return path
-}
-
 func TestTheGatewayServesTLS(t *testing.T) {
 	t.Parallel()
 	lender := httptest.NewUnstartedServer(nil) // of its certificate, and of a client that trusts it
@@ -52,11 +42,10 @@ func TestTheGatewayServesTLS(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	dir := t.TempDir()
-	cert := "SLUICE_GATEWAY_TLS_CERT=" + writeGatewayFile(t, dir, "cert.pem", pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: lender.Certificate().Raw}))
+	cert := "SLUICE_GATEWAY_TLS_CERT=" + writeFile(t, "cert.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: lender.Certificate().Raw})))
 	n, _ := startGateway(t, "routes: [{match: {path: /}, upstream: UPSTREAM}]", func(w http.ResponseWriter, r *http.Request) {
 		fmt.Fprint(w, r.Header.Get("X-Forwarded-Proto"))
-	}, cert, "SLUICE_GATEWAY_TLS_KEY="+writeGatewayFile(t, dir, "key.pem", pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
+	}, cert, "SLUICE_GATEWAY_TLS_KEY="+writeFile(t, "key.pem", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}))))
 
 	response, err := lender.Client().Get(n.GatewayURL)
 	if err != nil {
@@ -98,15 +87,7 @@ routes: [{match: {path: /}, upstream: UPSTREAM, limits: [{limit: api}], on_limit
 // startNginx runs deploy/nginx.conf with only its addresses changed, and returns its URL.
 func startNginx(t *testing.T, n *sluicetest.Node, service string) string {
 	t.Helper()
-	nginx, err := exec.LookPath("nginx")
-	if err != nil {
-		nginx, err = exec.LookPath("/usr/sbin/nginx")
-	}
-	if err != nil && os.Getenv("CI") == "true" {
-		t.Fatal("nginx is not installed, and CI is true")
-	} else if err != nil {
-		t.Skip("nginx is not installed")
-	}
+	nginx := sluicetest.Need(t, "nginx")
 	shipped, err := os.ReadFile("../../deploy/nginx.conf")
 	if err != nil {
 		t.Fatal(err)
@@ -119,7 +100,7 @@ func startNginx(t *testing.T, n *sluicetest.Node, service string) string {
 	}
 	config += strings.NewReplacer("listen 8000", "listen "+address, "127.0.0.1:9000", service,
 		"127.0.0.1:8081", strings.TrimPrefix(n.GatewayURL, "http://")).Replace(string(shipped)) + "}\n"
-	cmd := exec.Command(nginx, "-e", "stderr", "-p", dir, "-c", writeGatewayFile(t, dir, "nginx.conf", []byte(config)))
+	cmd := exec.Command(nginx, "-e", "stderr", "-p", dir, "-c", writeFile(t, "nginx.conf", config))
 	cmd.Stderr = t.Output()
 	_ = free.Close()
 	if err := cmd.Start(); err != nil {

@@ -6,7 +6,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
-	"os"
 	"os/exec"
 	"reflect"
 	"strconv"
@@ -86,19 +85,12 @@ func TestStockGoClientsAreThrottledAndMeetNoFlood(t *testing.T) {
 
 func TestStockNodeClientsAreThrottled(t *testing.T) {
 	t.Parallel()
-	_, noNode := exec.LookPath("node")
-	if _, noModules := os.Stat("testdata/natsjs/node_modules"); noNode != nil || noModules != nil {
-		const advice = "needs node, and `npm ci` in cmd/sluice/testdata/natsjs"
-		if os.Getenv("CI") == "true" {
-			t.Fatal(advice)
-		}
-		t.Skip(advice)
-	}
+	node := sluicetest.NeedNode(t, "testdata/natsjs")
 	n := sluicetest.Start(t, "queues: {q: {rate: 20/s, "+fromIn+", "+toOut+"}}")
 	awaitWorkers(t, n, must(jetstream.New(n.Connect()))(t))
 	ctx, cancel := context.WithTimeout(t.Context(), 2*sluicetest.Patience)
 	defer cancel()
-	client := exec.CommandContext(ctx, "node", "testdata/natsjs/client.js", n.NATSURL, "20")
+	client := exec.CommandContext(ctx, node, "testdata/natsjs/client.js", n.NATSURL, "20")
 	client.Stderr = t.Output()
 	lines := json.NewDecoder(bytes.NewReader(must(client.Output())(t)))
 	for i := range 20 {

@@ -19,10 +19,7 @@ var metricName = regexp.MustCompile(`\bsluice_[a-z_]+`)
 
 func promtool(t *testing.T, input string, args ...string) {
 	t.Helper()
-	if _, err := exec.LookPath("promtool"); err != nil && os.Getenv("CI") != "true" {
-		t.Skip("there is no promtool on the PATH")
-	}
-	cmd := exec.CommandContext(t.Context(), "promtool", args...)
+	cmd := exec.CommandContext(t.Context(), sluicetest.Need(t, "promtool"), args...)
 	cmd.Stdin = strings.NewReader(input)
 	if said, err := cmd.CombinedOutput(); err != nil {
 		t.Errorf("promtool %v: %v\n%s", args, err, said)

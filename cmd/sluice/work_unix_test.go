@@ -5,6 +5,7 @@ package main
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -33,6 +34,39 @@ func TestWorkTurnsExitStatusIntoOutcome(t *testing.T) {
 	_ = worker.Process.Signal(syscall.SIGTERM)
 	if err := worker.Wait(); err != nil {
 		t.Error(err)
+	}
+}
+
+// workOnce has a worker run a script on one job until that has ended, and returns the outcomes of submit and work.
+func workOnce(t *testing.T, script string, flags ...string) (submitted, worked outcome) {
+	t.Helper()
+	n := sluicetest.Start(t, "queues: {q: {rate: 1000/s, retry: {attempts: 2, backoff: 1ms}}}")
+	var stdout, stderr strings.Builder
+	worker := sluicetest.Command(t, []string{"SLUICE_URL=" + n.URL}, slices.Concat([]string{"work", "q"}, flags, []string{"--", "sh", "-c", script})...)
+	worker.Stdout, worker.Stderr = &stdout, &stderr
+	if err := worker.Start(); err != nil {
+		t.Fatal(err)
+	}
+	submitted = commandLine(t, n)("submit", "q", "the body", "--wait", "1m")
+	_ = worker.Process.Signal(syscall.SIGTERM)
+	if err := worker.Wait(); err != nil {
+		t.Errorf("%v: %s", err, &stderr)
+	}
+	return submitted, outcome{stdout: stdout.String(), stderr: stderr.String()}
+}
+
+func TestWorkStopsAndRetriesACommandThatTimesOut(t *testing.T) {
+	t.Parallel()
+	submitted, worked := workOnce(t, "sleep 100", "--timeout", "50ms")
+	submitted.want(t, 1, "is dead: timed out after 50ms")
+	worked.want(t, 0, "attempt 1  retry", "attempt 2  retry")
+}
+
+func TestWorkWithNoResultPassesTheOutputOn(t *testing.T) {
+	t.Parallel()
+	submitted, worked := workOnce(t, "cat", "--no-result")
+	if submitted != (outcome{}) || !strings.Contains(worked.stderr, "the body") {
+		t.Errorf("submit gave %+v, and work %+v", submitted, worked)
 	}
 }
 

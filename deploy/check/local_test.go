@@ -20,7 +20,7 @@ import (
 )
 
 func TestTheLocalClusterActsAsOneAndStopsOnCtrlC(t *testing.T) {
-	need(t, "redis-server")
+	sluicetest.Need(t, "redis-server")
 	dir, secrets := checkout(t)
 	bin := t.TempDir()
 	build := exec.Command("go", "build", "-o", bin, "./deploy/local", "github.com/nats-io/nats-server/v2")

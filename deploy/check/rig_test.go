@@ -33,16 +33,6 @@ func must[T any](v T, err error) func(*testing.T) T {
 	}
 }
 
-// need skips the test without a program, and fails it in CI.
-func need(t *testing.T, program string) {
-	t.Helper()
-	if _, err := exec.LookPath(program); err != nil && os.Getenv("CI") == "true" {
-		t.Fatal(err)
-	} else if err != nil {
-		t.Skipf("there is no %s on the PATH", program)
-	}
-}
-
 // checkout copies deploy/ and makes its secrets, as a user would.
 func checkout(t *testing.T) (dir string, secrets map[string]string) {
 	t.Helper()

@@ -22,7 +22,7 @@ func TestTheUnit(t *testing.T) {
 	n := serve(t, container{env: env, files: map[string]string{"/etc/sluice/sluice.yaml": read(t, "../sluice.yaml")}})
 	n.Do("POST /v1/queues/orders/jobs", "").Want(http.StatusAccepted)
 
-	need(t, "systemd-analyze")
+	sluicetest.Need(t, "systemd-analyze")
 	path := filepath.Join(t.TempDir(), "sluice.service")
 	if err := os.WriteFile(path, []byte(strings.Replace(unit, "/usr/local/bin/sluice", sluicetest.Command(t, nil).Path, 1)), 0o644); err != nil {
 		t.Fatal(err)
