@@ -9,6 +9,7 @@ linters:
     - errname
     - errorlint
     - gocritic
+    - govet # in place of go vet, which .ci/run does not run
     - intrange
     - makezero
     - misspell
