@@ -1,4 +1,4 @@
-// Package ordered holds the two containers that the scheduler's size depends on.
+// Package ordered holds the containers that the scheduler's size depends on.
 package ordered
 
 import (

@@ -68,8 +68,8 @@ func TestTableAgainstAMap(t *testing.T) {
 			table.Remove(seq)
 			delete(held, seq)
 		} else if step/500%2 == 0 { // it fills and empties by turns
-			held[seq] = &seq
-			table.Add(seq, &seq)
+			held[seq] = table.At(table.Add(seq))
+			*held[seq] = seq
 		}
 		all, after := slices.Sorted(maps.Keys(held)), anySeq()
 		var got []uint64
@@ -91,6 +91,37 @@ func TestTableAgainstAMap(t *testing.T) {
 		}
 		if table.pages.Len() != len(pages) {
 			t.Fatalf("step %d: %d pages are kept, and %d in use", step, table.pages.Len(), len(pages))
+		}
+	}
+}
+
+func TestSlabAgainstAMap(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 3))
+	var slab Slab[Slot]
+	var held []Slot
+	for step := range 30_000 {
+		if growing := step/3000%2 == 0; len(held) == 0 || growing == (random.IntN(5) > 0) {
+			slot := slab.New()
+			if *slab.At(slot) != 0 {
+				t.Fatalf("step %d: the new slot %d holds %d", step, slot, *slab.At(slot))
+			}
+			*slab.At(slot), held = slot, append(held, slot)
+		} else {
+			i := random.IntN(len(held))
+			if *slab.At(held[i]) != held[i] {
+				t.Fatalf("step %d: slot %d holds %d", step, held[i], *slab.At(held[i]))
+			}
+			slab.Free(held[i])
+			held = slices.Delete(held, i, i+1)
+		}
+		if step%50 != 0 {
+			continue
+		}
+		for c, chunk := range slab.chunks {
+			inUse := slices.ContainsFunc(held, func(slot Slot) bool { return int(slot-1)/chunkSize == c })
+			if inUse != (chunk != nil) || slab.Len() != len(held) {
+				t.Fatalf("step %d: chunk %d is kept: %t, and in use: %t; %d items of %d", step, c, chunk != nil, inUse, slab.Len(), len(held))
+			}
 		}
 	}
 }

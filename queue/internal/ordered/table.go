@@ -6,43 +6,46 @@ import (
 	"github.com/tidwall/btree"
 )
 
-const pageSize = 16
+const pageSize = 32
 
-// A Table maps sequence numbers to items, in order. Neighbours share a page, so
-// a dense run costs about ten bytes an item. The zero Table is empty.
+// A Table keeps items in a [Slab] and finds them by sequence number, in order.
+// Neighbours share a page, so a dense run costs about five bytes an item beside
+// the item itself. The zero Table is empty.
 type Table[T any] struct {
-	pages btree.Map[uint64, *[pageSize]*T]
-	len   int
+	items Slab[T]
+	pages btree.Map[uint64, *[pageSize]Slot]
 }
 
 // Len returns the number of items.
-func (t *Table[T]) Len() int { return t.len }
+func (t *Table[T]) Len() int { return t.items.Len() }
+
+// At returns the item in a slot, or nil for 0.
+func (t *Table[T]) At(slot Slot) *T { return t.items.At(slot) }
 
 // Get returns the item at seq, or nil.
 func (t *Table[T]) Get(seq uint64) *T {
 	if page, ok := t.pages.Get(seq / pageSize); ok {
-		return page[seq%pageSize]
+		return t.At(page[seq%pageSize])
 	}
 	return nil
 }
 
-// Add puts an item at seq, where there is none.
-func (t *Table[T]) Add(seq uint64, item *T) {
+// Add puts a zero item at seq, where there is none, and returns its slot.
+func (t *Table[T]) Add(seq uint64) Slot {
 	page, ok := t.pages.Get(seq / pageSize)
 	if !ok {
-		page = new([pageSize]*T)
+		page = new([pageSize]Slot)
 		t.pages.Set(seq/pageSize, page)
 	}
-	page[seq%pageSize] = item
-	t.len++
+	page[seq%pageSize] = t.items.New()
+	return page[seq%pageSize]
 }
 
-// Remove takes out the item at seq, where there is one.
+// Remove frees the item at seq, where there is one.
 func (t *Table[T]) Remove(seq uint64) {
 	page, _ := t.pages.Get(seq / pageSize)
-	page[seq%pageSize] = nil
-	t.len--
-	if *page == [pageSize]*T{} {
+	t.items.Free(page[seq%pageSize])
+	if page[seq%pageSize] = 0; *page == [pageSize]Slot{} {
 		t.pages.Delete(seq / pageSize)
 	}
 }
@@ -50,9 +53,9 @@ func (t *Table[T]) Remove(seq uint64) {
 // First returns the item with the least sequence, or nil.
 func (t *Table[T]) First() *T {
 	if _, page, ok := t.pages.Min(); ok {
-		for _, item := range page {
-			if item != nil {
-				return item
+		for _, slot := range page {
+			if slot != 0 {
+				return t.At(slot)
 			}
 		}
 	}
@@ -62,9 +65,9 @@ func (t *Table[T]) First() *T {
 // After yields the items whose sequence is above seq. The table must not change meanwhile.
 func (t *Table[T]) After(seq uint64) iter.Seq[*T] {
 	return func(yield func(*T) bool) {
-		t.pages.Ascend(seq/pageSize, func(number uint64, page *[pageSize]*T) bool {
-			for i, item := range page {
-				if item != nil && number*pageSize+uint64(i) > seq && !yield(item) {
+		t.pages.Ascend(seq/pageSize, func(number uint64, page *[pageSize]Slot) bool {
+			for i, slot := range page {
+				if slot != 0 && number*pageSize+uint64(i) > seq && !yield(t.At(slot)) {
 					return false
 				}
 			}

@@ -41,7 +41,7 @@ func (o *Offer) heldBytes() int64 { return int64(len(o.payload)+len(o.sub.Key)) 
 func (s *Scheduler) Submit(o *Offer) (View, error) {
 	sub := o.sub
 	if sub.IdempotencyKey != "" {
-		if first := s.idempotency.byDigest[o.idempotency.Digest]; first != nil {
+		if first := s.idempotency.find(o.idempotency.Digest); first != nil {
 			return s.repeat(first, o)
 		}
 	}
@@ -69,7 +69,7 @@ func (s *Scheduler) Submit(o *Offer) (View, error) {
 		s.applyIdempotency(s.log.Idempotency(&entry), &entry)
 	}
 	s.counters.Accepted++
-	s.refresh(j.key)
+	s.refresh(s.keyOf(j))
 	s.overtake(j)
 	return s.view(j), nil
 }
@@ -91,7 +91,7 @@ func (s *Scheduler) placeFor(k *key, status *record.Status, seq uint64) queue.St
 		return queue.Parked
 	}
 	if status.Flags&record.Deferrable != 0 {
-		_, parked := k.parked.skip(func(j *job) bool { return j.Priority > status.Priority })
+		_, parked := s.jobs.skip(k.parked, func(j *job) bool { return j.Priority > status.Priority })
 		if parked != nil && parked.Priority == status.Priority && parked.seq < seq {
 			return queue.Parked
 		}
@@ -148,7 +148,7 @@ func (s *Scheduler) finishedBytes() int64 {
 
 // enter makes an accepted job wait, with the given status but for its state. It always finds room.
 func (s *Scheduler) enter(j *job, status record.Status) {
-	status.State = s.placeFor(j.key, &status, j.seq)
+	status.State = s.placeFor(s.keyOf(j), &status, j.seq)
 	s.move(j, status)
 	s.overtake(j)
 }
@@ -161,7 +161,7 @@ func (s *Scheduler) canRefill() bool {
 func (s *Scheduler) refill() {
 	for n := 0; n < stepLimit && s.canRefill(); n++ {
 		k, _ := s.refills.First()
-		j := k.parked.first()
+		j := s.jobs.first(k.parked)
 		status := j.Status
 		status.State = queue.Queued
 		s.move(j, status)

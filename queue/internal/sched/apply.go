@@ -2,6 +2,7 @@ package sched
 
 import (
 	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/internal/ordered"
 	"github.com/sluice/sluice/queue/internal/record"
 )
 
@@ -11,8 +12,9 @@ import (
 func (s *Scheduler) applyJob(rec *record.Job) *job {
 	j := s.jobs.Get(rec.Seq)
 	if j == nil {
-		j = &job{seq: rec.Seq, key: s.keyNamed(rec.Key), cost: rec.Cost, created: rec.Created}
-		s.jobs.Add(rec.Seq, j)
+		slot := s.jobs.Add(rec.Seq)
+		j = s.jobs.At(slot)
+		*j = job{seq: rec.Seq, slot: slot, key: s.keyNamed(rec.Key).slot, cost: rec.Cost, created: rec.Created}
 		s.head.LastSeq = max(s.head.LastSeq, rec.Seq)
 	} else {
 		s.unlink(j)
@@ -33,7 +35,7 @@ func (s *Scheduler) applyMove(j *job, status record.Status) {
 }
 
 func (s *Scheduler) applyNote(j *job, kind record.NoteKind, at record.Ref) {
-	notes := j.allNotes()
+	notes := s.notes[j.slot]
 	notes[kind] = at
 	s.account(j, -1)
 	s.setNotes(j, notes)
@@ -41,11 +43,16 @@ func (s *Scheduler) applyNote(j *job, kind record.NoteKind, at record.Ref) {
 }
 
 func (s *Scheduler) setNotes(j *job, notes record.Notes) {
-	for kind, old := range j.allNotes() {
+	for kind, old := range s.notes[j.slot] {
 		s.ledger.rehome(old.Frame, notes[kind].Frame)
 	}
-	if j.notes = nil; notes != (record.Notes{}) {
-		j.notes = new(notes)
+	if notes != (record.Notes{}) {
+		if s.notes == nil {
+			s.notes = make(map[ordered.Slot]record.Notes)
+		}
+		s.notes[j.slot] = notes
+	} else if delete(s.notes, j.slot); len(s.notes) == 0 {
+		s.notes = nil
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/internal/ordered"
 	"github.com/sluice/sluice/queue/internal/record"
 )
 
@@ -25,7 +26,7 @@ type snapshot struct {
 func (s *Scheduler) snapshot(at int64) snapshot {
 	snap := snapshot{at: at, head: s.head, jobs: make([]record.Job, 0, s.jobs.Len())}
 	for j := range s.jobs.After(0) {
-		snap.jobs = append(snap.jobs, j.record())
+		snap.jobs = append(snap.jobs, s.recordOf(j))
 	}
 	for _, k := range s.keys.Values() {
 		if k.idleAt() > at {
@@ -76,23 +77,28 @@ func (s *Scheduler) audit() error {
 func (s *Scheduler) auditJobs() error {
 	var all tally
 	var bytes [queue.Cancelled + 1]int64
-	byKey, members, expiring := make(map[*key]tally), make(map[*tree]int), 0
+	byKey, members, expiring, noted := make(map[*key]tally), make(map[*tree]int), 0, 0
 	for j := range s.jobs.After(0) {
-		own := byKey[j.key]
-		own.add(j, 1)
-		all.add(j, 1)
-		byKey[j.key] = own
-		bytes[j.State] += j.heldBytes()
+		k := s.keyOf(j)
+		own := byKey[k]
+		size, _ := s.sizes(j)
+		own.add(j, size, 1)
+		all.add(j, size, 1)
+		byKey[k] = own
+		bytes[j.State] += size
+		if _, has := s.notes[j.slot]; has {
+			noted++
+		}
 		members[s.treeOf(j)]++
 		if j.expiringAt != 0 {
 			expiring++
 		}
-		if held, _ := s.keys.Get(j.key.name); held != j.key || j.is(record.HoldsKey) != (j.key.holder == j) ||
+		if held, _ := s.keys.Get(k.name); held != k || s.jobs.At(j.slot) != j || j.is(record.HoldsKey) != (k.holder == j.slot) ||
 			j.is(record.Planned) != (s.lineup.byJob[j] != nil) || (j.expiringAt != 0) != (j.waiting() && j.mayExpire() && !j.is(record.Planned)) {
 			return fmt.Errorf("job %d is wrongly indexed: %+v", j.seq, j)
 		}
 	}
-	if all != s.tally || bytes != s.bytes || expiring != s.expiring.Len() {
+	if all != s.tally || bytes != s.bytes || expiring != s.expiring.Len() || noted != len(s.notes) {
 		return fmt.Errorf("the queue's sums are %+v %v, and a recount gives %+v %v", s.tally, s.bytes, all, bytes)
 	}
 	trees := []*tree{&s.scheduled, &s.active, &s.finished, &s.dead}
@@ -102,15 +108,17 @@ func (s *Scheduler) auditJobs() error {
 		}
 	}
 	for _, t := range trees {
-		if !s.sound(t, t.root, nil, nil) || t.len() != members[t] {
-			return fmt.Errorf("a tree of %d jobs is out of order or should hold %d", t.len(), members[t])
+		_, least := s.jobs.skip(*t, func(*job) bool { return false })
+		if !s.sound(t, t.root, nil, nil) || s.jobs.count(*t) != members[t] || s.jobs.first(*t) != least {
+			return fmt.Errorf("a tree of %d jobs is out of order or should hold %d", s.jobs.count(*t), members[t])
 		}
 	}
 	return nil
 }
 
-func (s *Scheduler) sound(t *tree, j, least, most *job) bool {
-	return j == nil || s.treeOf(j) == t && j.size == sizeOf(j.left)+1+sizeOf(j.right) &&
+func (s *Scheduler) sound(t *tree, root ordered.Slot, least, most *job) bool {
+	j := s.jobs.At(root)
+	return j == nil || s.treeOf(j) == t && j.size == s.jobs.sizeOf(j.left)+1+s.jobs.sizeOf(j.right) &&
 		(least == nil || least.before(j)) && (most == nil || j.before(most)) &&
 		s.sound(t, j.left, least, j) && s.sound(t, j.right, j, most)
 }
@@ -131,7 +139,7 @@ func (s *Scheduler) auditKeys() error {
 			return fmt.Errorf("key %q is wrongly indexed: %+v", k.name, k)
 		}
 	}
-	if holds != s.holds || pinned != s.pinned || math.Abs(weight-s.weight) > 1e-6 {
+	if holds != s.holds || pinned != s.pinned || s.keyring.Len() != s.keys.Len() || math.Abs(weight-s.weight) > 1e-6 {
 		return fmt.Errorf("the keys' sums are %v %d %v, and a recount gives %v %d %v", s.holds, s.pinned, s.weight, holds, pinned, weight)
 	}
 	return nil
@@ -141,7 +149,7 @@ func (s *Scheduler) auditLineup() error {
 	var last *plan
 	n, bytes, early, earlyCost := 0, int64(0), 0, int64(0)
 	for p := s.lineup.front; p != nil; last, p = p, p.next {
-		if p.prev != last || s.lineup.byJob[p.job] != p || p.deadline > s.head.PlannedUntil {
+		if p.prev != last || s.lineup.byJob[p.job] != p || p.key != s.keyOf(p.job) || p.deadline > s.head.PlannedUntil {
 			return fmt.Errorf("a plan is wrongly linked: %+v", p)
 		}
 		n, bytes = n+1, bytes+int64(p.job.payload.Len)
@@ -160,7 +168,8 @@ func (s *Scheduler) auditLedger() error {
 	l := &s.ledger
 	homes, live := []uint64{}, int64(0)
 	for j := range s.jobs.After(0) {
-		homes, live = append(homes, j.payload.Frame, j.allNotes()[0].Frame, j.allNotes()[1].Frame), live+j.liveBytes()
+		_, size := s.sizes(j)
+		homes, live = append(homes, j.payload.Frame, s.notes[j.slot][0].Frame, s.notes[j.slot][1].Frame), live+size
 	}
 	for _, k := range s.keys.Values() {
 		if k.home != 0 {

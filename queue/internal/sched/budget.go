@@ -94,7 +94,7 @@ func (s *Scheduler) Asks(most int) (asks []Ask, next int64) {
 	queued, keys := s.paces(), make(map[*key]paces)
 	next = Never
 	for p := s.lineup.front; p != nil && len(asks) < most; p = p.next {
-		j, k := p.job, p.job.key
+		j, k := p.job, p.key
 		if !s.lineup.isReady(p) {
 			continue
 		}
@@ -124,7 +124,7 @@ func (s *Scheduler) Grant(a Ask, g Grant) {
 		l.unused = append(l.unused, g.Refund)
 		return
 	}
-	w := p.job.key.waitOf()
+	w := p.key.waitOf()
 	w.from = max(w.from, g.From) // which keeps the key's order
 	g.From, p.grant, l.granted = w.from, &g, append(l.granted, p)
 	w.count(s.now, s.ahead)
@@ -137,13 +137,13 @@ func (s *Scheduler) Deny(a Ask, until int64, shared bool) {
 	if j == nil || a.round != s.lineup.round {
 		return
 	}
-	k, w := j.key, &s.wait
+	k, w := a.plan.key, &s.wait
 	if !shared {
 		w.count(s.now, s.ahead)
 		w = k.waitOf()
 	}
 	w.until, w.job = until, j.seq
-	held := func(p *plan) bool { return p.grant == nil && (shared || p.job.key == k) }
+	held := func(p *plan) bool { return p.grant == nil && (shared || p.key == k) }
 	if until > s.now+s.ahead {
 		s.void(held)
 	} else if !shared {
@@ -198,7 +198,7 @@ func (k *key) waitOf() *wait {
 
 // stopWaitingFor ends the waits for the budgets of a job that will not leave.
 func (s *Scheduler) stopWaitingFor(j *job) {
-	for _, w := range [...]*wait{&s.wait, j.key.wait} {
+	for _, w := range [...]*wait{&s.wait, s.keyOf(j).wait} {
 		if w != nil && w.job == j.seq {
 			w.until = 0
 		}
@@ -207,7 +207,7 @@ func (s *Scheduler) stopWaitingFor(j *job) {
 
 // stopWaitingForKey is stopWaitingFor for whichever job of a key was denied.
 func (s *Scheduler) stopWaitingForKey(k *key) {
-	if j := s.jobs.Get(s.wait.job); j != nil && j.key == k {
+	if j := s.jobs.Get(s.wait.job); j != nil && j.key == k.slot {
 		s.wait.until = 0
 	}
 	k.wait = nil
@@ -217,11 +217,11 @@ func (s *Scheduler) stopWaitingForKey(k *key) {
 func (s *Scheduler) opensAt(p *plan) int64 {
 	switch {
 	case p.grant != nil:
-		return max(p.job.key.openAt(), p.grant.From)
+		return max(p.key.openAt(), p.grant.From)
 	case s.budgeted():
 		return Never
 	}
-	return p.job.key.openAt()
+	return p.key.openAt()
 }
 
 // grants returns the plans that hold a grant.

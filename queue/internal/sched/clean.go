@@ -68,13 +68,13 @@ func (e evacuator) Job(old record.Job) {
 		return
 	}
 	payload, _ := j.payload.In(e.frame.Data)
-	moved := e.log.Job(new(j.record()), payload)
+	moved := e.log.Job(new(e.recordOf(j)), payload)
 	e.ledger.rehome(j.payload.Frame, moved.Frame)
 	j.payload = moved
 }
 
 func (e evacuator) Note(seq uint64, kind record.NoteKind, at record.Ref) {
-	if j := e.jobs.Get(seq); j != nil && j.allNotes()[kind] == at {
+	if j := e.jobs.Get(seq); j != nil && e.notes[j.slot][kind] == at {
 		note, _ := at.In(e.frame.Data)
 		e.note(j, kind, note)
 	}

@@ -29,7 +29,7 @@ func (s *Scheduler) HandOver(most int, maxBytes int64) []Release {
 		if len(leaving) >= most || s.paces().openAt(&s.limits) > s.now {
 			break
 		}
-		j, k := p.job, p.job.key
+		j, k := p.job, p.key
 		if s.opensAt(p) > s.now {
 			continue
 		}
@@ -57,8 +57,8 @@ func (s *Scheduler) HandOver(most int, maxBytes int64) []Release {
 	releases := make([]Release, len(leaving))
 	for i, p := range leaving {
 		j := p.job
-		if j.key.limits.paced() {
-			s.saveKey(j.key)
+		if p.key.limits.paced() {
+			s.saveKey(p.key)
 		}
 		if p.grant != nil {
 			s.Remember(p.grant.Spent)
@@ -66,7 +66,7 @@ func (s *Scheduler) HandOver(most int, maxBytes int64) []Release {
 		}
 		releases[i] = Release{Payload: p.payload, Waited: s.now - j.At, LeaseFor: s.cfg.Lease}
 		s.move(j, s.leased(j, s.now))
-		releases[i].Job = j.record()
+		releases[i].Job = s.recordOf(j)
 		s.counters.Released++
 		s.counters.ReleasedCost += float64(j.cost)
 	}
@@ -82,7 +82,7 @@ func (s *Scheduler) leased(j *job, at int64) record.Status {
 	status.State, status.At = queue.Active, at+int64(s.cfg.Lease)
 	status.Attempt++
 	status.Flags &= record.Deferrable
-	if s.keyed.ordered && (j.key.holder == nil || j.key.holder == j) {
+	if holder := s.keyOf(j).holder; s.keyed.ordered && (holder == 0 || holder == j.slot) {
 		status.Flags |= record.HoldsKey
 	}
 	return status

@@ -17,8 +17,12 @@ type idempotencyEntry struct {
 
 // An idempotencyIndex outlives the jobs it names. Sequence order is age order.
 type idempotencyIndex struct {
-	byDigest map[[16]byte]*idempotencyEntry // nil while empty, as a map never shrinks
+	byDigest map[[16]byte]ordered.Slot // nil while empty, as a map never shrinks
 	bySeq    ordered.Table[idempotencyEntry]
+}
+
+func (x *idempotencyIndex) find(digest [16]byte) *idempotencyEntry {
+	return x.bySeq.At(x.byDigest[digest])
 }
 
 // digest is stored, so it never changes.
@@ -47,11 +51,10 @@ func (s *Scheduler) applyIdempotency(frame uint64, rec *record.Idempotency) {
 	e := index.bySeq.Get(rec.Seq)
 	if e == nil {
 		if index.byDigest == nil {
-			index.byDigest = make(map[[16]byte]*idempotencyEntry)
+			index.byDigest = make(map[[16]byte]ordered.Slot)
 		}
-		e = new(idempotencyEntry)
-		index.bySeq.Add(rec.Seq, e)
-		index.byDigest[rec.Digest] = e
+		slot := index.bySeq.Add(rec.Seq)
+		e, index.byDigest[rec.Digest] = index.bySeq.At(slot), slot
 		s.ledger.live += idempotencyBytes
 	}
 	s.ledger.rehome(e.home, frame)
@@ -60,10 +63,10 @@ func (s *Scheduler) applyIdempotency(frame uint64, rec *record.Idempotency) {
 
 func (s *Scheduler) applyDropIdempotency(e *idempotencyEntry) {
 	index := &s.idempotency
-	index.bySeq.Remove(e.Seq)
-	if delete(index.byDigest, e.Digest); index.bySeq.Len() == 0 {
-		index.byDigest = nil
-	}
 	s.ledger.live -= idempotencyBytes
 	s.ledger.rehome(e.home, 0)
+	if delete(index.byDigest, e.Digest); len(index.byDigest) == 0 {
+		index.byDigest = nil
+	}
+	index.bySeq.Remove(e.Seq)
 }

@@ -2,27 +2,31 @@ package sched
 
 import (
 	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/internal/ordered"
 	"github.com/sluice/sluice/queue/internal/record"
 )
 
 // heldOverhead is charged to a job against max_bytes, for its memory.
 const heldOverhead = 128
 
-// A job is an index entry. Its bytes stay in the log.
+// A job is an index entry. Its bytes stay in the log. It holds no pointer, so
+// that a deep backlog gives the garbage collector no more to do than a shallow one.
 type job struct {
 	record.Status
 	seq     uint64
-	key     *key
 	cost    int64
 	created int64
 	// payload's frame holds the job's whole record, also once a finished job has dropped its bytes.
 	payload record.Ref
-	notes   *record.Notes
 
-	left, right *job // in the tree that its status names
+	slot        ordered.Slot // its own, in Scheduler.jobs
+	key         ordered.Slot // in Scheduler.keyring
+	left, right ordered.Slot // in the tree that its status names
 	size        int32
 	expiringAt  int32
 }
+
+func (s *Scheduler) keyOf(j *job) *key { return *s.keyring.At(j.key) }
 
 func (j *job) is(flag record.Flags) bool { return j.Flags&flag != 0 }
 func (j *job) waiting() bool             { return j.State == queue.Queued || j.State == queue.Parked }
@@ -31,39 +35,41 @@ func (j *job) finished() bool            { return j.State.Ended() && j.State != 
 // mayExpire reports whether the job's TTL applies: it has one and has not started.
 func (j *job) mayExpire() bool { return j.Expires != 0 && j.Attempt == 0 }
 
-// outranks orders the waiting jobs of a key.
-func (j *job) outranks(other *job) bool {
-	if j.Priority != other.Priority {
-		return j.Priority > other.Priority
+// A rank orders the waiting jobs of a key.
+type rank struct {
+	seq      uint64
+	priority queue.Priority
+}
+
+func (r rank) above(other rank) bool {
+	if r.priority != other.priority {
+		return r.priority > other.priority
 	}
-	return j.seq < other.seq
+	return r.seq < other.seq
 }
 
-func (j *job) allNotes() record.Notes {
-	if j.notes == nil {
-		return record.Notes{}
+func (j *job) rank() rank               { return rank{j.seq, j.Priority} }
+func (j *job) outranks(other *job) bool { return j.rank().above(other.rank()) }
+
+// sizes returns what j counts against max_bytes, and about what it takes in the
+// log. A finished job counts only its notes, since keep.finished_count bounds the rest.
+func (s *Scheduler) sizes(j *job) (held, live int64) {
+	notes, noted := s.notes[j.slot]
+	name := int64(len(s.keyOf(j).name))
+	held = int64(j.payload.Len) + int64(notes[record.Result].Len) + int64(notes[record.LastError].Len)
+	if live = held + name + jobBytes; noted {
+		live += notesBytes
 	}
-	return *j.notes
-}
-
-func (j *job) storedBytes() int64 {
-	notes := j.allNotes()
-	return int64(j.payload.Len) + int64(notes[record.Result].Len) + int64(notes[record.LastError].Len)
-}
-
-// heldBytes is what the job counts against max_bytes. A finished job counts
-// only its notes, since keep.finished_count bounds the rest.
-func (j *job) heldBytes() int64 {
-	if j.finished() {
-		return j.storedBytes()
+	if !j.finished() {
+		held += name + heldOverhead
 	}
-	return j.storedBytes() + int64(len(j.key.name)) + heldOverhead
+	return held, live
 }
 
-func (j *job) record() record.Job {
+func (s *Scheduler) recordOf(j *job) record.Job {
 	return record.Job{
-		Status: j.Status, Seq: j.seq, Key: j.key.name, Cost: j.cost, Created: j.created,
-		Payload: j.payload, Notes: j.allNotes(),
+		Status: j.Status, Seq: j.seq, Key: s.keyOf(j).name, Cost: j.cost, Created: j.created,
+		Payload: j.payload, Notes: s.notes[j.slot],
 	}
 }
 
@@ -77,9 +83,9 @@ type tally struct {
 	bytes       int64
 }
 
-func (t *tally) add(j *job, sign int32) {
+func (t *tally) add(j *job, held int64, sign int32) {
 	t.states[j.State] += sign
-	t.bytes += int64(sign) * j.heldBytes()
+	t.bytes += int64(sign) * held
 	if j.Attempt == 0 && (j.State == queue.Parked || j.State == queue.Scheduled) {
 		t.inPark += sign
 	}
@@ -110,11 +116,11 @@ func (s *Scheduler) treeOf(j *job) *tree {
 	case j.is(record.Planned):
 		return nil
 	case j.State == queue.Queued && j.is(record.Deferrable):
-		return &j.key.deferrable
+		return &s.keyOf(j).deferrable
 	case j.State == queue.Queued:
-		return &j.key.urgent
+		return &s.keyOf(j).urgent
 	case j.State == queue.Parked:
-		return &j.key.parked
+		return &s.keyOf(j).parked
 	case j.State == queue.Scheduled:
 		return &s.scheduled
 	case j.State == queue.Active:
@@ -131,41 +137,42 @@ func (s *Scheduler) treeOf(j *job) *tree {
 func (s *Scheduler) link(j *job) {
 	s.account(j, +1)
 	if t := s.treeOf(j); t != nil {
-		t.insert(j)
+		s.jobs.insert(t, j)
 	}
 	if j.waiting() && j.mayExpire() && !j.is(record.Planned) {
 		s.expiring.Set(j, j.Expires, j.seq)
 	}
 	if j.is(record.HoldsKey) {
-		j.key.holder = j
+		s.keyOf(j).holder = j.slot
 	}
 }
 
 func (s *Scheduler) unlink(j *job) {
 	s.account(j, -1)
 	if t := s.treeOf(j); t != nil {
-		t.remove(j)
+		s.jobs.remove(t, j)
 	} else {
 		s.lineup.remove(j)
 	}
 	s.expiring.Remove(j)
-	if j.key.holder == j {
-		j.key.holder = nil
+	if k := s.keyOf(j); k.holder == j.slot {
+		k.holder = 0
 	}
 }
 
 func (s *Scheduler) account(j *job, sign int32) {
-	s.tally.add(j, sign)
-	j.key.add(j, sign)
-	s.bytes[j.State] += int64(sign) * j.heldBytes()
-	s.ledger.live += int64(sign) * j.liveBytes()
+	held, live := s.sizes(j)
+	s.tally.add(j, held, sign)
+	s.keyOf(j).add(j, held, sign)
+	s.bytes[j.State] += int64(sign) * held
+	s.ledger.live += int64(sign) * live
 }
 
 // move gives j a new status and writes that down.
 func (s *Scheduler) move(j *job, status record.Status) {
 	s.log.Move(j.seq, &status)
 	s.applyMove(j, status)
-	s.refresh(j.key)
+	s.refresh(s.keyOf(j))
 }
 
 // note stores a job's result or last error.
@@ -176,7 +183,7 @@ func (s *Scheduler) note(j *job, kind record.NoteKind, data []byte) {
 // end moves j to one of the four ends.
 func (s *Scheduler) end(j *job, state queue.State) {
 	if p := s.lineup.byJob[j]; p != nil {
-		j.key.start -= p.share // it never had that turn
+		s.keyOf(j).start -= p.share // it never had that turn
 	}
 	s.stopWaitingFor(j)
 	status := j.Status

@@ -6,12 +6,12 @@ import "time"
 func (s *Scheduler) trim() {
 	keep := &s.cfg.Keep
 	for range stepLimit {
-		if j := s.finished.first(); j != nil && j.At+int64(keep.Finished) <= s.now {
+		if j := s.jobs.first(s.finished); j != nil && j.At+int64(keep.Finished) <= s.now {
 			s.forget(j)
 		} else if s.tooManyFinished() {
 			s.forget(j)
 			s.counters.JobsForgottenEarly++
-		} else if j := s.dead.first(); j != nil && j.At+int64(keep.Dead) <= s.now {
+		} else if j := s.jobs.first(s.dead); j != nil && j.At+int64(keep.Dead) <= s.now {
 			s.forget(j)
 		} else {
 			break
@@ -35,7 +35,7 @@ func (s *Scheduler) trim() {
 
 // tooManyFinished also bounds results, which are never refused for lack of room.
 func (s *Scheduler) tooManyFinished() bool {
-	return s.finished.len() > s.cfg.Keep.FinishedCount || s.finished.len() > 1 && s.finishedBytes() > s.limits.maxBytes
+	return s.jobs.count(s.finished) > s.cfg.Keep.FinishedCount || s.jobs.count(s.finished) > 1 && s.finishedBytes() > s.limits.maxBytes
 }
 
 func (s *Scheduler) tooManyIdempotent() bool {
@@ -48,10 +48,10 @@ func (s *Scheduler) nextTrim() int64 {
 		return s.now
 	}
 	keep, due := &s.cfg.Keep, int64(Never)
-	if j := s.finished.first(); j != nil {
+	if j := s.jobs.first(s.finished); j != nil {
 		due = j.At + int64(keep.Finished)
 	}
-	if j := s.dead.first(); j != nil {
+	if j := s.jobs.first(s.dead); j != nil {
 		due = min(due, j.At+int64(keep.Dead))
 	}
 	if e := s.idempotency.bySeq.First(); e != nil {
@@ -64,7 +64,8 @@ func (s *Scheduler) nextTrim() int64 {
 }
 
 func (s *Scheduler) forget(j *job) {
+	k := s.keyOf(j)
 	s.log.Forget(j.seq, j.State)
 	s.applyForget(j.seq, j.State)
-	s.refresh(j.key)
+	s.refresh(k)
 }

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/internal/ordered"
 	"github.com/sluice/sluice/queue/internal/record"
 )
 
@@ -18,23 +19,24 @@ const recheck = int64(time.Millisecond)
 type key struct {
 	tally
 	name   string
+	slot   ordered.Slot // in Scheduler.keyring
 	limits *limits
 
 	// Its waiting jobs that are not planned: in the bucket, by whether they
 	// could have been parked, and in the park.
 	urgent, deferrable, parked tree
-	holder                     *job // started and not ended, where keys are ordered
+	holder                     ordered.Slot // started and not ended, where keys are ordered
 
 	paces     paces
 	restUntil int64
 	strain    record.Strain
-	failed    mark
+	failed    rank   // of the job that failed last
 	wait      *wait  // nil until it has asked for a budget
 	home      uint64 // the frame with its latest record; 0 for none
 
 	turn
 	weight                       float64 // its part of Scheduler.weight
-	lastPlanned                  *job    // its last in the lineup; stale once it has none there
+	lastPlanned                  rank    // of its last in the lineup; stale once it has none there
 	turnsAt, alarmsAt, refillsAt int32
 	heaviestAt, slowestAt        int32
 	hold                         hold
@@ -96,6 +98,8 @@ func (s *Scheduler) lookup(name string) (k *key, held bool) {
 func (s *Scheduler) keyNamed(name string) *key {
 	k, held := s.lookup(name)
 	if !held {
+		k.slot = s.keyring.New()
+		*s.keyring.At(k.slot) = k
 		s.keys.Set(name, k)
 		s.holds[holdNoWork]++
 	}
@@ -109,16 +113,16 @@ func (s *Scheduler) saveKey(k *key) {
 
 // next returns the job that the key would plan next, or nil.
 func (s *Scheduler) next(k *key) *job {
-	if s.keyed.ordered && k.holder != nil {
-		if k.holder.waiting() && !k.holder.is(record.Planned) {
-			return k.holder
+	if h := s.jobs.At(k.holder); s.keyed.ordered && h != nil {
+		if h.waiting() && !h.is(record.Planned) {
+			return h
 		}
 		return nil
 	}
-	if j := k.afterFailed(); j != nil && !s.keyed.ordered {
+	if j := s.afterFailed(k); j != nil && !s.keyed.ordered {
 		return j
 	}
-	queued, parked := better(k.urgent.first(), k.deferrable.first()), k.parked.first()
+	queued, parked := better(s.jobs.first(k.urgent), s.jobs.first(k.deferrable)), s.jobs.first(k.parked)
 	switch {
 	case queued == nil || parked == nil:
 		return better(queued, parked)
@@ -126,9 +130,9 @@ func (s *Scheduler) next(k *key) *job {
 		// The parked job's turn goes to one in the bucket that it must not
 		// overtake, if there is one.
 		higher := func(j *job) bool { return j.Priority > parked.Priority }
-		_, ahead := k.deferrable.skip(higher)
+		_, ahead := s.jobs.skip(k.deferrable, higher)
 		if s.keyed.ordered {
-			_, urgent := k.urgent.skip(higher)
+			_, urgent := s.jobs.skip(k.urgent, higher)
 			ahead = better(ahead, urgent)
 		}
 		return better(ahead, parked)
@@ -148,7 +152,7 @@ func better(a, b *job) *job {
 
 // passesParked reports whether releasing j does nothing for the key's parked work.
 func (s *Scheduler) passesParked(j *job) bool {
-	parked := j.key.parked.first()
+	parked := s.jobs.first(s.keyOf(j).parked)
 	if parked == nil || j.State == queue.Parked {
 		return false
 	}
@@ -165,7 +169,7 @@ func (s *Scheduler) shareOf(j *job) float64 {
 	if s.turnsByCost() {
 		size = float64(j.cost)
 	}
-	return size / j.key.limits.weight
+	return size / s.keyOf(j).limits.weight
 }
 
 // holdOf returns what keeps a key from planning its next job, and the instant
@@ -218,11 +222,11 @@ func (s *Scheduler) refresh(k *key) {
 	}
 	s.weight += weight - k.weight
 	k.weight = weight
-	s.rank(k)
+	s.place(k)
 
 	// A refilled job is older than one that cannot wait and would leave before it,
 	// so refilling under such a job would put it behind the whole park.
-	if parked := k.parked.first(); parked != nil && !k.paused && k.urgent.len() == 0 && k.count(queue.Queued) < k.limits.capacity/2 {
+	if parked := s.jobs.first(k.parked); parked != nil && !k.paused && k.urgent.empty() && k.count(queue.Queued) < k.limits.capacity/2 {
 		s.refills.Set(k, parked.seq, 0)
 	} else {
 		s.refills.Remove(k)
@@ -233,6 +237,7 @@ func (s *Scheduler) refresh(k *key) {
 			s.alarms.Remove(k)
 			s.rehomeKey(k, 0)
 			s.keys.Delete(k.name)
+			s.keyring.Free(k.slot)
 			return
 		}
 		alarm = roundUp(k.idleAt(), time.Second)

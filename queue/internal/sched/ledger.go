@@ -14,14 +14,6 @@ const (
 	idempotencyBytes = 48
 )
 
-func (j *job) liveBytes() int64 {
-	n := jobBytes + int64(len(j.key.name)) + j.storedBytes()
-	if j.notes != nil {
-		n += notesBytes
-	}
-	return n
-}
-
 // A ledger knows, for each frame of the log, its size and how many jobs, notes,
 // keys and idempotency entries have their latest whole record in it.
 type ledger struct {

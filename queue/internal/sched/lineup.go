@@ -10,6 +10,7 @@ import (
 // A plan is a release that is written down and not yet handed over.
 type plan struct {
 	job      *job // nil once the plan has left the lineup
+	key      *key
 	tag      float64
 	share    float64 // what it added to its key's start
 	turn     turn    // its key's, before this plan
@@ -27,7 +28,7 @@ type plan struct {
 
 // goesBefore orders a new plan as the turns heap orders keys, but never ahead of one of its own key.
 func (p *plan) goesBefore(other *plan) bool {
-	return p.job.key != other.job.key && (p.tag < other.tag || p.tag == other.tag && p.turn.joined && !other.turn.joined)
+	return p.key != other.key && (p.tag < other.tag || p.tag == other.tag && p.turn.joined && !other.turn.joined)
 }
 
 // A lineup holds the plans in the order in which they are handed over.
@@ -110,7 +111,7 @@ func (l *lineup) unlink(p *plan) {
 // key's next. The last gets a new place, by the given tag.
 func (l *lineup) stepBack(p *plan, tag float64) {
 	for other := p.next; other != nil; other = other.next {
-		if other.job.key == p.job.key {
+		if other.key == p.key {
 			l.unlink(p)
 			l.link(p, other)
 			p.tag, p = other.tag, other

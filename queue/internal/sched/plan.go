@@ -35,7 +35,7 @@ func (s *Scheduler) Plan(ahead time.Duration, want int) {
 		if k == nil || want == 0 || !s.mayPlan() {
 			return
 		}
-		p := &plan{job: s.next(k), tag: tag, turn: k.turn}
+		p := &plan{job: s.next(k), key: k, tag: tag, turn: k.turn}
 		opens, slot := s.opensForNext(k), s.firstFreeSlot()
 		early := opens > max(s.now, slot)
 		wanted := s.lineup.len()-s.lineup.early.Len() < want && slot <= s.now+s.ahead
@@ -110,10 +110,10 @@ func (s *Scheduler) plan(p, at *plan) {
 		s.head.PlannedUntil = deadline
 		s.log.Head(&s.head)
 	}
-	j, k := p.job, p.job.key
+	j, k := p.job, p.key
 	p.deadline, p.share = s.head.PlannedUntil, s.shareOf(j)
-	if k.planned == 0 || !j.outranks(k.lastPlanned) {
-		k.lastPlanned = j
+	if k.planned == 0 || !j.rank().above(k.lastPlanned) {
+		k.lastPlanned = j.rank()
 	}
 	if k.turn = (turn{start: k.start + p.share}); s.passesParked(j) {
 		k.sinceParked = min(p.turn.sinceParked+1, parkedEvery)
@@ -133,8 +133,8 @@ func (s *Scheduler) plan(p, at *plan) {
 // Priority buys no share of the outflow: the key keeps the places that it has,
 // and borrows its next one. Each plan made in its turn vouches for one such loan.
 func (s *Scheduler) overtake(j *job) {
-	k := j.key
-	if k.planned == 0 || k.hold != holdNone || k.count(queue.Parked) > 0 || !j.waiting() || !j.outranks(k.lastPlanned) {
+	k := s.keyOf(j)
+	if k.planned == 0 || k.hold != holdNone || k.count(queue.Parked) > 0 || !j.waiting() || !j.rank().above(k.lastPlanned) {
 		return
 	}
 	if !s.mayPlan() || s.next(k) != j || j.mayExpire() && j.Expires <= s.now || s.lastSlot() > s.now+2*s.ahead {
@@ -142,12 +142,12 @@ func (s *Scheduler) overtake(j *job) {
 	}
 	var first *plan
 	for p := s.lineup.front; p != nil; p = p.next {
-		if p.job.key != k || !j.outranks(p.job) {
+		if p.key != k || !j.outranks(p.job) {
 			continue
 		}
 		if first = cmp.Or(first, p); !p.vouched {
 			p.vouched = true
-			s.plan(&plan{job: j, tag: first.tag, turn: k.turn, vouched: true}, first)
+			s.plan(&plan{job: j, key: k, tag: first.tag, turn: k.turn, vouched: true}, first)
 			s.lineup.stepBack(first, k.start)
 			return
 		}
@@ -165,7 +165,7 @@ func (s *Scheduler) voidOverdue() {
 
 func (s *Scheduler) voidKey(k *key) {
 	if k.planned > 0 {
-		s.void(func(p *plan) bool { return p.job.key == k })
+		s.void(func(p *plan) bool { return p.key == k })
 	}
 }
 
@@ -175,18 +175,18 @@ func (s *Scheduler) void(chosen func(*plan) bool) {
 	var undone []*plan
 	keys := make(map[*key]bool)
 	for p := s.lineup.front; p != nil; p = p.next {
-		if keys[p.job.key] || chosen(p) {
-			keys[p.job.key] = true
+		if keys[p.key] || chosen(p) {
+			keys[p.key] = true
 			undone = append(undone, p)
 		}
 	}
 	for _, p := range slices.Backward(undone) {
-		j, turn := p.job, p.turn
-		turn.start = j.key.start - p.share
+		j, k, turn := p.job, p.key, p.turn
+		turn.start = k.start - p.share
 		status := j.Status
 		status.Flags &^= record.Planned
 		s.move(j, status)
-		j.key.turn = turn
-		s.refresh(j.key)
+		k.turn = turn
+		s.refresh(k)
 	}
 }

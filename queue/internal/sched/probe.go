@@ -11,4 +11,4 @@ func ProbeOf(sub *queue.Submission) Probe {
 }
 
 // Knows reports whether [Scheduler.Submit] would take the submission for a repeat.
-func (s *Scheduler) Knows(p Probe) bool { return s.idempotency.byDigest[p] != nil }
+func (s *Scheduler) Knows(p Probe) bool { return s.idempotency.find(p) != nil }

@@ -11,9 +11,9 @@ import (
 // longestDrain is the most milliseconds that JSON holds exactly.
 const longestDrain = 1<<53 - 1
 
-// rank keeps a key's place among the heaviest and the slowest, so that
+// place keeps a key's place among the heaviest and the slowest, so that
 // describing a queue never walks its keys.
-func (s *Scheduler) rank(k *key) {
+func (s *Scheduler) place(k *key) {
 	if n := k.unfinished(); n > 0 {
 		s.heaviest.Set(k, -n, 0)
 	} else {

@@ -36,8 +36,10 @@ type Scheduler struct {
 	tally  tally
 	bytes  [queue.Cancelled + 1]int64 // tally.bytes by state
 
-	jobs ordered.Table[job]
-	keys btree.Map[string, *key]
+	jobs    forest
+	notes   map[ordered.Slot]record.Notes // of the jobs that have any; nil while empty, as a map never shrinks
+	keys    btree.Map[string, *key]
+	keyring ordered.Slab[*key] // the same keys, as jobs name them
 	// Each job that is not waiting is in one of these, ordered by Status.At.
 	scheduled, active, finished, dead tree
 	expiring                          ordered.Heap[int64, job] // waiting jobs whose TTL runs
@@ -118,9 +120,9 @@ func (s *Scheduler) advanceOne() bool {
 		s.refresh(k)
 	} else if j, at := s.expiring.First(); j != nil && at <= s.now {
 		s.end(j, queue.Expired)
-	} else if j := s.active.first(); j != nil && j.At <= s.now {
+	} else if j := s.jobs.first(s.active); j != nil && j.At <= s.now {
 		s.lapse(j)
-	} else if j := s.scheduled.first(); j != nil && j.At <= s.now {
+	} else if j := s.jobs.first(s.scheduled); j != nil && j.At <= s.now {
 		s.enter(j, j.Status)
 	} else {
 		return false
@@ -130,7 +132,7 @@ func (s *Scheduler) advanceOne() bool {
 
 // NextDue returns the instant at which Advance next has something to do.
 func (s *Scheduler) NextDue() int64 {
-	due := min(s.scheduled.firstAt(), s.active.firstAt(), s.lineup.firstDeadline(), s.lineup.firstLapse(), s.nextTrim(), s.nextSpendTrim())
+	due := min(s.jobs.firstAt(s.scheduled), s.jobs.firstAt(s.active), s.lineup.firstDeadline(), s.lineup.firstLapse(), s.nextTrim(), s.nextSpendTrim())
 	if j, at := s.expiring.First(); j != nil {
 		due = min(due, at)
 	}

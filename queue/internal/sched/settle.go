@@ -57,7 +57,7 @@ func (s *Scheduler) Settle(seq uint64, lease uint32, st *queue.Settlement) error
 		}
 		s.retry(j, status, cmp.Or(aside, st.After, s.backoff(j)))
 	case queue.OutcomeThrottled:
-		s.throttle(j.key, st)
+		s.throttle(s.keyOf(j), st)
 		status.Attempt--
 		s.requeue(j, status, 0)
 	case queue.OutcomeRelease:

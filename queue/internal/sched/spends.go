@@ -70,7 +70,7 @@ func (s *Scheduler) Doubtful() (all []Ask) {
 	}
 	for j := range s.jobs.After(0) {
 		if j.is(record.Planned) {
-			all = append(all, Ask{Key: j.key.name, Cost: j.cost})
+			all = append(all, Ask{Key: s.keyOf(j).name, Cost: j.cost})
 		}
 	}
 	return all

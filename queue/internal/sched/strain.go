@@ -27,18 +27,12 @@ const (
 	lastProbe  = int64(10 * time.Second)
 )
 
-// A mark is the place in its key of the job that failed last.
-type mark struct {
-	seq      uint64
-	priority queue.Priority
-}
-
 // heed takes in what a settlement of j shows of the downstream. If the job is
 // not to blame for a failure, heed returns how long it should stand aside.
 func (s *Scheduler) heed(j *job, st *queue.Settlement) (aside time.Duration, spared bool) {
 	switch st.Downstream {
 	case queue.DownstreamUp:
-		s.succeeded(j.key)
+		s.succeeded(s.keyOf(j))
 	case queue.DownstreamFailed, queue.DownstreamDown:
 		return s.failed(j, st.Downstream == queue.DownstreamDown || j.Attempt == 1)
 	}
@@ -46,7 +40,7 @@ func (s *Scheduler) heed(j *job, st *queue.Settlement) (aside time.Duration, spa
 }
 
 func (s *Scheduler) succeeded(k *key) {
-	k.failed = mark{}
+	k.failed = rank{}
 	if k.strain.Failures > 0 {
 		k.strain = s.recovered(k.strain)
 		s.strainKey(k)
@@ -66,9 +60,9 @@ func (s *Scheduler) recovered(old record.Strain) record.Strain {
 
 // failed adds to the runs if the failure is telling.
 func (s *Scheduler) failed(j *job, telling bool) (aside time.Duration, spared bool) {
-	k := j.key
+	k := s.keyOf(j)
 	own, all := &k.strain, &s.head.Strain
-	k.failed = mark{j.seq, j.Priority}
+	k.failed = j.rank()
 	if telling && !own.Probing {
 		if own.Failures == 0 {
 			all.Keys = min(all.Keys+1, outageKeys)
@@ -172,13 +166,12 @@ func (s *Scheduler) resumeClimbs() {
 }
 
 // afterFailed returns the key's first waiting job behind the one that failed last, or nil.
-func (k *key) afterFailed() (next *job) {
-	if k.failed == (mark{}) {
+func (s *Scheduler) afterFailed(k *key) (next *job) {
+	if k.failed == (rank{}) {
 		return nil
 	}
-	failed := job{seq: k.failed.seq, Status: record.Status{Priority: k.failed.priority}}
-	for _, t := range [...]*tree{&k.urgent, &k.deferrable, &k.parked} {
-		_, j := t.skip(func(j *job) bool { return !failed.outranks(j) })
+	for _, t := range [...]tree{k.urgent, k.deferrable, k.parked} {
+		_, j := s.jobs.skip(t, func(j *job) bool { return !k.failed.above(j.rank()) })
 		next = better(next, j)
 	}
 	return next

@@ -30,11 +30,11 @@ func (s *Scheduler) View(seq uint64) (View, error) {
 // Matches reports whether a job exists and has the key and state of the scope.
 func (s *Scheduler) Matches(seq uint64, scope *queue.Scope) bool {
 	j := s.jobs.Get(seq)
-	return j != nil && j.matches(scope)
+	return j != nil && s.matches(j, scope)
 }
 
-func (j *job) matches(scope *queue.Scope) bool {
-	return (scope.State == 0 || j.State == scope.State) && (scope.Key == nil || j.key.name == *scope.Key)
+func (s *Scheduler) matches(j *job, scope *queue.Scope) bool {
+	return (scope.State == 0 || j.State == scope.State) && (scope.Key == nil || s.keyOf(j).name == *scope.Key)
 }
 
 // Scan looks at a bounded run of the jobs after the given sequence, and returns
@@ -54,7 +54,7 @@ func (s *Scheduler) Scan(after uint64, scope *queue.Scope, most int) (found []ui
 		if seen++; seen > 16*stepLimit || len(found) == min(most, stepLimit) {
 			return found, next
 		}
-		if next = j.seq; j.matches(scope) {
+		if next = j.seq; s.matches(j, scope) {
 			found = append(found, j.seq)
 		}
 	}
@@ -62,13 +62,13 @@ func (s *Scheduler) Scan(after uint64, scope *queue.Scope, most int) (found []ui
 }
 
 func (s *Scheduler) view(j *job) View {
-	v := View{Job: j.record()}
+	v := View{Job: s.recordOf(j)}
 	if j.waiting() {
 		v.Position = s.position(j)
 	}
-	if !s.head.Paused && !j.key.paused {
+	if !s.head.Paused && !s.keyOf(j).paused {
 		if j.waiting() {
-			v.ETA = s.eta(j.key, v.Position)
+			v.ETA = s.eta(s.keyOf(j), v.Position)
 		} else if j.State == queue.Scheduled {
 			v.ETA = j.At
 		}
@@ -78,23 +78,23 @@ func (s *Scheduler) view(j *job) View {
 
 // position follows the order of next, leaving out the turns kept for parked work.
 func (s *Scheduler) position(j *job) int {
-	k, n := j.key, 0
+	k, n := s.keyOf(j), 0
 	if p := s.lineup.byJob[j]; p != nil {
 		for other := p.prev; other != nil; other = other.prev {
-			if other.job.key == k {
+			if other.key == k {
 				n++
 			}
 		}
 		return n
 	}
-	if s.keyed.ordered && k.holder == j {
+	if s.keyed.ordered && k.holder == j.slot {
 		return 0
 	}
-	if h := k.holder; s.keyed.ordered && h != nil && h.State != queue.Active && !h.is(record.Planned) && (!h.waiting() || !h.outranks(j)) {
+	if h := s.jobs.At(k.holder); s.keyed.ordered && h != nil && h.State != queue.Active && !h.is(record.Planned) && (!h.waiting() || !h.outranks(j)) {
 		n++ // it goes first whatever its rank
 	}
 	outranks := func(other *job) bool { return other.outranks(j) }
-	deferrable, behind := k.deferrable.skip(outranks)
+	deferrable, behind := s.jobs.skip(k.deferrable, outranks)
 	aheadUrgent, aheadParked := outranks, outranks
 	// Within a priority the bucket goes before the park, except that a deferrable
 	// job in the bucket takes the older parked ones along ahead of itself.
@@ -105,11 +105,11 @@ func (s *Scheduler) position(j *job) int {
 			return other.Priority >= j.Priority && (behind == nil || other.outranks(behind))
 		}
 	case !j.is(record.Deferrable):
-		last := k.deferrable.last(outranks)
+		last := s.jobs.last(k.deferrable, outranks)
 		aheadParked = func(other *job) bool { return other.Priority > j.Priority || last != nil && other.outranks(last) }
 	}
-	urgent, _ := k.urgent.skip(aheadUrgent)
-	parked, _ := k.parked.skip(aheadParked)
+	urgent, _ := s.jobs.skip(k.urgent, aheadUrgent)
+	parked, _ := s.jobs.skip(k.parked, aheadParked)
 	return n + int(k.planned) + urgent + deferrable + parked
 }
 
