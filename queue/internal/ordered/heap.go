@@ -6,6 +6,10 @@ import (
 	"slices"
 )
 
+// fanOut is how many children a node has. Each level that an item passes moves
+// another item, which in a large heap is a cache miss.
+const fanOut = 4
+
 // A Heap is a priority queue whose items know their own place in it, so that
 // any of them can be moved or removed in O(log n). Ranks are kept beside the
 // items, which spares a large heap a cache miss for each comparison.
@@ -48,7 +52,7 @@ func (h *Heap[R, T]) Least(n int) (items []*T) {
 	for next := make([]int, min(1, len(h.nodes))); len(next) > 0 && len(items) < n; {
 		i := next[len(next)-1]
 		items, next = append(items, h.nodes[i].item), next[:len(next)-1]
-		for child := 2*i + 1; child < min(2*i+3, len(h.nodes)); child++ {
+		for child := fanOut*i + 1; child <= min(fanOut*(i+1), len(h.nodes)-1); child++ {
 			at, _ := slices.BinarySearchFunc(next, child, func(a, b int) int { return cmp.Compare(h.nodes[b].rank, h.nodes[a].rank) })
 			next = slices.Insert(next, at, child)
 		}
@@ -62,6 +66,8 @@ func (h *Heap[R, T]) Set(item *T, rank R, tie uint64) {
 	if i < 0 {
 		i = len(h.nodes)
 		h.nodes = append(h.nodes, node[R, T]{})
+	} else if h.nodes[i].rank == rank && h.nodes[i].tie == tie {
+		return
 	}
 	h.settle(i, node[R, T]{rank: rank, tie: tie, item: item})
 }
@@ -87,13 +93,16 @@ func (h *Heap[R, T]) Remove(item *T) {
 
 // settle finds n its place, starting from the vacant place i.
 func (h *Heap[R, T]) settle(i int, n node[R, T]) {
-	for i > 0 && n.before(h.nodes[(i-1)/2]) {
-		h.put(i, h.nodes[(i-1)/2])
-		i = (i - 1) / 2
+	for i > 0 && n.before(h.nodes[(i-1)/fanOut]) {
+		h.put(i, h.nodes[(i-1)/fanOut])
+		i = (i - 1) / fanOut
 	}
-	for child := 2*i + 1; child < len(h.nodes); child = 2*i + 1 {
-		if child+1 < len(h.nodes) && h.nodes[child+1].before(h.nodes[child]) {
-			child++
+	for first := fanOut*i + 1; first < len(h.nodes); first = fanOut*i + 1 {
+		child := first
+		for other := first + 1; other < min(first+fanOut, len(h.nodes)); other++ {
+			if h.nodes[other].before(h.nodes[child]) {
+				child = other
+			}
 		}
 		if !h.nodes[child].before(n) {
 			break

@@ -45,7 +45,7 @@ func (s *Scheduler) Submit(o *Offer) (View, error) {
 			return s.repeat(first, o)
 		}
 	}
-	k, _ := s.lookup(sub.Key)
+	k := s.lookup(sub.Key)
 	rec := record.Job{
 		Status: s.statusOf(sub), Seq: s.head.LastSeq + 1, Key: sub.Key, Cost: max(sub.Cost, 1), Created: s.now,
 	}

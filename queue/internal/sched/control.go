@@ -44,7 +44,7 @@ func (s *Scheduler) SetPaused(t queue.Target, paused bool) error {
 		s.endRest(t)
 	}
 	if t.Key != nil {
-		k, _ := s.lookup(*t.Key)
+		k := s.lookup(*t.Key)
 		return s.control(k, paused, k.limits.override)
 	}
 	if s.head.Paused && !paused && s.budgeted() {
@@ -71,7 +71,7 @@ func (s *Scheduler) SetOverride(t queue.Target, o queue.Override, reset bool) er
 		}
 	}
 	if t.Key != nil {
-		k, _ := s.lookup(*t.Key)
+		k := s.lookup(*t.Key)
 		return s.control(k, k.paused, merged(k.limits.override))
 	}
 	if o.Weight != 0 {

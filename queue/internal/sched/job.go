@@ -26,7 +26,7 @@ type job struct {
 	expiringAt  int32
 }
 
-func (s *Scheduler) keyOf(j *job) *key { return *s.keyring.At(j.key) }
+func (s *Scheduler) keyOf(j *job) *key { return s.keyring.At(j.key) }
 
 func (j *job) is(flag record.Flags) bool { return j.Flags&flag != 0 }
 func (j *job) waiting() bool             { return j.State == queue.Queued || j.State == queue.Parked }

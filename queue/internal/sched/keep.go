@@ -67,5 +67,7 @@ func (s *Scheduler) forget(j *job) {
 	k := s.keyOf(j)
 	s.log.Forget(j.seq, j.State)
 	s.applyForget(j.seq, j.State)
-	s.refresh(k)
+	if k.empty() {
+		s.refresh(k)
+	}
 }

@@ -86,20 +86,21 @@ func (k *key) record() record.Key {
 	}
 }
 
-// lookup returns the named key, or a new one that the scheduler does not hold yet.
-func (s *Scheduler) lookup(name string) (k *key, held bool) {
-	if k, held = s.keys.Get(name); !held {
-		k = &key{name: name, limits: s.keyed.of(name, queue.Override{})}
+// lookup returns the named key, or a new one that the scheduler does not hold.
+func (s *Scheduler) lookup(name string) *key {
+	if k, held := s.keys.Get(name); held {
+		return k
 	}
-	return k, held
+	return &key{name: name, limits: s.keyed.of(name, queue.Override{})}
 }
 
 // keyNamed returns the named key, which it adds if need be.
 func (s *Scheduler) keyNamed(name string) *key {
-	k, held := s.lookup(name)
+	k, held := s.keys.Get(name)
 	if !held {
-		k.slot = s.keyring.New()
-		*s.keyring.At(k.slot) = k
+		slot := s.keyring.New()
+		k = s.keyring.At(slot)
+		*k = key{name: name, slot: slot, limits: s.keyed.of(name, queue.Override{})}
 		s.keys.Set(name, k)
 		s.holds[holdNoWork]++
 	}
@@ -203,7 +204,8 @@ func (s *Scheduler) holdOf(k *key, next *job) (hold, int64) {
 	}
 }
 
-// refresh puts a key where it belongs after any change to it, or drops it.
+// refresh puts a key where it belongs after any change to it. If it has
+// nothing left to remember it is dropped, and k must not be used again.
 func (s *Scheduler) refresh(k *key) {
 	next := s.next(k)
 	hold, alarm := s.holdOf(k, next)

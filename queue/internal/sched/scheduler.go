@@ -39,7 +39,7 @@ type Scheduler struct {
 	jobs    forest
 	notes   map[ordered.Slot]record.Notes // of the jobs that have any; nil while empty, as a map never shrinks
 	keys    btree.Map[string, *key]
-	keyring ordered.Slab[*key] // the same keys, as jobs name them
+	keyring ordered.Slab[key] // where those keys lie
 	// Each job that is not waiting is in one of these, ordered by Status.At.
 	scheduled, active, finished, dead tree
 	expiring                          ordered.Heap[int64, job] // waiting jobs whose TTL runs

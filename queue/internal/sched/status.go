@@ -81,7 +81,7 @@ func (s *Scheduler) sharedBottleneck(consumers bool) queue.Bottleneck {
 // Key describes a key, whether or not the queue holds anything for it. wall
 // turns an instant into a time of day.
 func (s *Scheduler) Key(name string, consumers bool, wall func(int64) time.Time) queue.KeyStatus {
-	k, _ := s.lookup(name)
+	k := s.lookup(name)
 	status := queue.KeyStatus{
 		Key: name, Paused: k.paused, Counts: k.counts(), Bottleneck: bottleneckOfHold[k.hold],
 		Rate: k.limits.rate, Burst: k.limits.burst, CostRate: k.limits.costRate, Weight: k.limits.weight,

@@ -129,7 +129,7 @@ func (s *Scheduler) endRest(t queue.Target) {
 			s.head.Strain.ClimbFrom = s.now
 			s.strainQueue()
 		}
-	} else if k, _ := s.lookup(*t.Key); k.strain.ClimbFrom > s.now {
+	} else if k := s.lookup(*t.Key); k.strain.ClimbFrom > s.now {
 		k.restUntil, k.strain.ClimbFrom = s.now, s.now
 		s.strainKey(k)
 	}

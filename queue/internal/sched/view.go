@@ -43,7 +43,7 @@ func (s *Scheduler) matches(j *job, scope *queue.Scope) bool {
 func (s *Scheduler) Scan(after uint64, scope *queue.Scope, most int) (found []uint64, next uint64) {
 	t := &s.tally
 	if scope.Key != nil {
-		k, _ := s.lookup(*scope.Key)
+		k := s.lookup(*scope.Key)
 		t = &k.tally
 	}
 	if t.empty() || scope.State != 0 && t.count(scope.State) == 0 {
