@@ -81,7 +81,7 @@ func (a *assembly) open(ctx context.Context, file *config.File) (err error) {
 // openService makes the queues, and the ways to them but for the API's handler.
 func (a *assembly) openService(file *config.File) (err error) {
 	s := a.settings
-	a.svc = service.New(nil)
+	a.svc = service.New()
 	a.svc.Limits, a.svc.Node = a.limits, a.node
 
 	a.front = newFront(a.parsed, a.svc, file.Gateway, a.metrics, a.logger)

@@ -12,6 +12,7 @@ import (
 
 	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/shaper/internal/certificate"
+	"github.com/sluice/sluice/shaper/internal/express"
 	"github.com/sluice/sluice/shaper/internal/httpapi"
 )
 
@@ -21,7 +22,19 @@ const shutdownWithin = 10 * time.Second
 // serveAPI serves until ctx ends, and then answers what is under way.
 func (a *assembly) serveAPI(ctx context.Context, group *errgroup.Group) {
 	handler := a.metrics.counting(httpapi.New(a.svc, a.warden.gate, a.metrics.handler()))
-	runServer(ctx, group, certificate.Web(a.listener, a.parsed.cert), newServer(handler, a.logger, slog.LevelWarn), a.logger)
+	usual := newServer(handler, a.logger, slog.LevelWarn)
+	if a.parsed.cert != nil {
+		runServer(ctx, group, certificate.Web(a.listener, a.parsed.cert), usual, a.logger)
+		return
+	}
+	runServer(ctx, group, a.listener, express.New(usual, httpapi.Brief), a.logger)
+}
+
+// A webServer is an [http.Server] or an [express.Server].
+type webServer interface {
+	Serve(net.Listener) error
+	Shutdown(context.Context) error
+	Close() error
 }
 
 // newServer returns a server that logs its errors at the given level.
@@ -32,7 +45,7 @@ func newServer(handler http.Handler, logger *slog.Logger, level slog.Level) *htt
 	}
 }
 
-func runServer(ctx context.Context, group *errgroup.Group, listener net.Listener, server *http.Server, logger *slog.Logger) {
+func runServer(ctx context.Context, group *errgroup.Group, listener net.Listener, server webServer, logger *slog.Logger) {
 	group.Go(func() error {
 		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
 			return err

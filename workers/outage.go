@@ -35,7 +35,7 @@ func (o *outage) pause(ctx context.Context, err error) {
 	o.backoff = min(max(2*o.backoff, firstBackoff), maxBackoff)
 	if now.Sub(o.warned) >= remindEvery {
 		o.warned = now
-		o.log.Warn("Sluice is unavailable; retrying", "request", o.verb, "for", now.Sub(o.began), "error", err)
+		o.log.Warn("Sluice is unavailable; retrying", "request", o.verb, "for", now.Sub(o.began), "cause", err)
 	}
 	select {
 	case <-time.After(o.backoff/2 + rand.N(o.backoff/2)):

@@ -54,7 +54,7 @@ func (c *consumer) handle(ctx context.Context, job *queue.Job, l *lease) {
 				text = fmt.Sprint("panic: ", value)
 			}
 			settlement = queue.Settlement{Outcome: queue.OutcomeRetry, Error: cut(text, maxErrorBytes)}
-			c.log.Error("a handler did not return", "job", l.jobID, "error", settlement.Error, "stack", string(debug.Stack()))
+			c.log.Error("a handler did not return", "job", l.jobID, "cause", settlement.Error, "stack", string(debug.Stack()))
 		}
 		if settlement.Outcome == queue.OutcomeRelease {
 			c.log.Warn("a handler was cancelled at the drain timeout; giving its job back", "job", l.jobID)

@@ -104,7 +104,7 @@ func (s *settler) conclude(ctx context.Context, messages []message, results []wi
 		case err == nil:
 			s.outbox.remove(m.lease, true)
 		case errors.Is(err, queue.ErrBodyTooLarge) && shrink(&m.settlement, err):
-			s.log.Warn("a settlement was too large", "job", m.lease.jobID, "outcome", m.settlement.Outcome, "error", err)
+			s.log.Warn("a settlement was too large", "job", m.lease.jobID, "outcome", m.settlement.Outcome, "cause", err)
 			s.outbox.again(m)
 		default:
 			dropped.add(m, err)
@@ -149,6 +149,6 @@ func (t *tally) add(m *message, err error) {
 
 func (t *tally) report(log *slog.Logger, text string) {
 	if t.count > 0 {
-		log.Warn(text, "count", t.count, "first_job", t.jobID, "error", t.err)
+		log.Warn(text, "count", t.count, "first_job", t.jobID, "cause", t.err)
 	}
 }

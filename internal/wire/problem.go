@@ -13,7 +13,6 @@ var (
 	ErrUnknownRoute     = &queue.Error{Code: "unknown_route"}
 	ErrMethodNotAllowed = &queue.Error{Code: "method_not_allowed"}
 	ErrRequestTimeout   = &queue.Error{Code: "request_timeout"}
-	ErrForbidden        = queue.ErrForbidden
 	ErrRequestGone      = &queue.Error{Code: "request_gone"}
 	ErrBadGateway       = &queue.Error{Code: "bad_gateway"}
 	ErrGatewayTimeout   = &queue.Error{Code: "gateway_timeout"}
@@ -78,7 +77,7 @@ func statusOf(code string) int {
 		return http.StatusMethodNotAllowed
 	case queue.ErrUnauthorized.Code:
 		return http.StatusUnauthorized
-	case ErrForbidden.Code:
+	case queue.ErrForbidden.Code:
 		return http.StatusForbidden
 	case ErrRequestGone.Code:
 		return http.StatusGone

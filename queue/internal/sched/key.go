@@ -1,6 +1,7 @@
 package sched
 
 import (
+	"strings"
 	"time"
 
 	"github.com/sluice/sluice/queue"
@@ -98,6 +99,7 @@ func (s *Scheduler) lookup(name string) *key {
 func (s *Scheduler) keyNamed(name string) *key {
 	k, held := s.keys.Get(name)
 	if !held {
+		name = strings.Clone(name) // it may be part of a whole request
 		slot := s.keyring.New()
 		k = s.keyring.At(slot)
 		*k = key{name: name, slot: slot, limits: s.keyed.of(name, queue.Override{})}

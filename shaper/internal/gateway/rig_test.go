@@ -36,7 +36,7 @@ func start(t *testing.T, text string, upstream http.HandlerFunc, patience time.D
 	r := &rig{t: t, upstream: httptest.NewServer(upstream)}
 	t.Cleanup(r.upstream.Close)
 	file := r.load(text)
-	svc := service.New(nil)
+	svc := service.New()
 	var err error
 	if svc.Limits, err = limiter.New(file.Limits, limiter.Options{}); err != nil {
 		t.Fatal(err)

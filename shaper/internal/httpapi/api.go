@@ -26,7 +26,7 @@ func routes(metrics http.Handler) []route {
 	return []route{
 		{http.MethodGet, "/healthz", public, nil, health},
 		{http.MethodGet, "/readyz", public, nil, readiness},
-		{http.MethodGet, "/metrics", toRead, nil, func(c *call) error { metrics.ServeHTTP(c.w, c.r); return nil }},
+		{http.MethodGet, "/metrics", toRead, nil, delegate(metrics)},
 		{http.MethodGet, "/v1/token", toBeTold, nil, showToken},
 		{http.MethodGet, "/v1/nodes", toRead, nil, listNodes},
 		{http.MethodGet, "/v1/queues", toList, nil, listQueues},
@@ -74,6 +74,13 @@ func New(svc *service.Service, gate *access.Gate, metrics http.Handler) http.Han
 	return mux
 }
 
+// Brief reports whether a POST is a check, or one job whose end is not waited for.
+// Those come most often, and their answers are small and soon ready.
+func Brief(r *http.Request) bool {
+	path := r.URL.Path
+	return path == "/v1/check" || strings.HasPrefix(path, "/v1/queues/") && strings.HasSuffix(path, "/jobs") && r.Header["Prefer"] == nil
+}
+
 func (rt route) handler(svc *service.Service, gate *access.Gate) http.HandlerFunc {
 	ofQueue, strict := strings.Contains(rt.path, "{queue}"), strings.HasPrefix(rt.path, "/v1/")
 	return func(w http.ResponseWriter, r *http.Request) {
@@ -91,8 +98,16 @@ func (rt route) handler(svc *service.Service, gate *access.Gate) http.HandlerFun
 			err = rt.handle(c)
 		}
 		if err != nil {
-			Refuse(w, err)
+			refuse(w, err)
 		}
+	}
+}
+
+func delegate(h http.Handler) func(*call) error {
+	return func(c *call) error {
+		limitWriting(c.w)
+		h.ServeHTTP(c.w, c.r)
+		return nil
 	}
 }
 

@@ -128,8 +128,8 @@ func send(w http.ResponseWriter, status int, contentType string, data []byte) er
 	return wire.WriteJSON(w, status, contentType, data)
 }
 
-// Refuse answers with err as a problem (RFC 9457).
-func Refuse(w http.ResponseWriter, err error) {
+// refuse answers with err as a problem (RFC 9457).
+func refuse(w http.ResponseWriter, err error) {
 	limitWriting(w)
 	wire.WriteProblem(w, err)
 }

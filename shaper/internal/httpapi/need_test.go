@@ -62,7 +62,7 @@ func rolesFor(rt route) []string {
 
 func TestEveryRouteRefusesAMissingAWrongAndAnUnderScopedToken(t *testing.T) {
 	gate := testGate()
-	handler := New(service.New(nil), gate, nil)
+	handler := New(service.New(), gate, nil)
 	var unguarded []string
 	for _, rt := range routes(nil) {
 		if rt.need.public {
@@ -109,7 +109,7 @@ func TestANeedThatWasLeftEmptyAdmitsNobody(t *testing.T) {
 
 func TestWithoutTokensEveryRouteRefusesWebPages(t *testing.T) {
 	gate := &access.Gate{Hosts: []string{"sluice"}}
-	handler := New(service.New(nil), gate, nil)
+	handler := New(service.New(), gate, nil)
 	for _, rt := range slices.DeleteFunc(routes(nil), func(rt route) bool { return rt.need.public }) {
 		for _, page := range []string{
 			"Sec-Fetch-Site: cross-site", "Sec-Fetch-Site: same-site", "Origin: null", "Origin: http://localhost:3000",

@@ -85,7 +85,7 @@ func (o *outage) begin(err error) {
 	if time.Since(o.logged) >= logEvery {
 		o.logged = time.Now()
 		o.on.Store(true)
-		o.logger.Warn("limits follow on_store_error until their store answers", "error", err)
+		o.logger.Warn("limits follow on_store_error until their store answers", "cause", err)
 	}
 }
 

@@ -69,7 +69,8 @@ type limit struct {
 	tally     *tally // outlives a change of configuration
 }
 
-// New returns a limiter of the given limits. Close it when done.
+// New returns a limiter of the given limits. Close it when done. That closes
+// opts.Shared, as does an error here.
 func New(configs map[string]Config, opts Options) (*Limiter, error) {
 	l := &Limiter{store: opts.Shared, shared: opts.Shared != nil, nodes: opts.Nodes, now: opts.Now}
 	l.outage.logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
@@ -205,7 +206,7 @@ func (l *Limiter) Close() error {
 	err := l.memory.Close()
 	if l.shared {
 		if unreported := l.synced.Close(); unreported != nil {
-			l.outage.logger.Warn("the last spending of eventual limits is not recorded", "error", unreported)
+			l.outage.logger.Warn("the last spending of eventual limits is not recorded", "cause", unreported)
 		}
 		err = errors.Join(err, l.store.Close())
 	}

@@ -43,15 +43,16 @@ type Service struct {
 	drain    context.CancelFunc
 }
 
-// New returns a service of the given queues, which stay the caller's to close.
-func New(queues []*Queue) *Service {
+// New returns a service with no queues.
+func New() *Service {
 	s := new(Service)
-	s.SetQueues(queues)
+	s.SetQueues(nil)
 	s.draining, s.drain = context.WithCancel(context.Background())
 	return s
 }
 
-// SetQueues replaces all the queues at once. Requests under way keep theirs.
+// SetQueues replaces all the queues at once. They stay the caller's to close, and
+// requests under way keep theirs.
 func (s *Service) SetQueues(queues []*Queue) {
 	byName := make(map[string]*Queue, len(queues))
 	for _, q := range queues {

@@ -1,0 +1,118 @@
+package express
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"net"
+	"net/http"
+	"os"
+	"runtime/debug"
+	"time"
+)
+
+const (
+	// restWithin is how long the rest of a request may take, once some of it has come.
+	restWithin = time.Second
+	// watchAfter spares nearly every request the goroutine that notices a client's hanging up.
+	watchAfter = 100 * time.Millisecond
+)
+
+var longAgo = time.Unix(1, 0)
+
+// A conn is one connection, with all the memory that its requests use in turn.
+type conn struct {
+	*Server
+	socket   net.Conn
+	unread   []byte // at the start of a buffer of maxRequest bytes
+	request  request
+	response response
+
+	second  int64 // in which the idle deadline and the date were set; 0 if another deadline is
+	watch   *time.Timer
+	watched chan struct{}
+	hangUp  func()
+}
+
+// serve answers requests for as long as it can, and returns the bytes from
+// which net/http is to go on. If there are none, the connection has ended.
+func (s *Server) serve(socket net.Conn) (unread []byte) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			s.usual.ErrorLog.Printf("panic serving %v: %v\n%s", socket.RemoteAddr(), cause, debug.Stack())
+		}
+	}()
+	defer context.AfterFunc(s.stopping, func() { _ = socket.SetReadDeadline(longAgo) })()
+	defer context.AfterFunc(s.closing, func() { socket.Close() })()
+	ctx, hangUp := context.WithCancel(s.closing)
+	defer hangUp()
+
+	c := &conn{Server: s, socket: socket, unread: make([]byte, 0, maxRequest), watched: make(chan struct{}, 1), hangUp: hangUp}
+	c.request, c.response = newRequest(ctx, socket.RemoteAddr().String()), response{header: make(http.Header)}
+	c.watch = time.AfterFunc(time.Hour, c.watchClient)
+	c.watch.Stop()
+	defer c.watch.Stop() // after a panic
+
+	_ = socket.SetReadDeadline(time.Now().Add(s.usual.ReadHeaderTimeout)) // a socket that fails here fails to read too
+	for size := c.next(); size > 0; size = c.next() {
+		if !c.answer() {
+			return nil
+		}
+		c.unread = c.unread[:copy(c.unread, c.unread[size:])]
+	}
+	_ = socket.SetDeadline(time.Time{})
+	return bytes.Clone(c.unread)
+}
+
+// next reads a request that is for this package, and returns its size or 0.
+func (c *conn) next() int {
+	for begun := false; ; {
+		size, plain := c.request.parse(c.unread)
+		switch {
+		case !plain || size > 0 && !c.takes(&c.request.Request):
+			return 0
+		case size > 0:
+			return size
+		case len(c.unread) > 0 && !begun:
+			begun, c.second = true, 0
+			_ = c.socket.SetReadDeadline(time.Now().Add(restWithin))
+		}
+		// Looked at after every change of the deadline, which could undo that of a stop.
+		if c.stopping.Err() != nil || c.read() != nil {
+			return 0
+		}
+	}
+}
+
+func (c *conn) read() error {
+	n, err := c.socket.Read(c.unread[len(c.unread):cap(c.unread)])
+	c.unread = c.unread[:len(c.unread)+n]
+	return err
+}
+
+// answer runs the handler, and reports whether the connection stays open.
+func (c *conn) answer() bool {
+	c.response.reset()
+	c.watch.Reset(watchAfter)
+	c.usual.Handler.ServeHTTP(&c.response, &c.request.Request)
+	if !c.watch.Stop() {
+		_ = c.socket.SetReadDeadline(longAgo)
+		<-c.watched
+		c.second = 0
+	}
+	if now := time.Now(); now.Unix() != c.second {
+		c.second, c.response.date = now.Unix(), now.UTC().Format(http.TimeFormat)
+		_ = c.socket.SetDeadline(now.Add(c.usual.IdleTimeout))
+	}
+	last := c.stopping.Err() != nil
+	_, err := c.socket.Write(c.response.finish(last))
+	return err == nil && !last
+}
+
+// watchClient reads beside a handler. Any bytes are the next request's, and lie behind this one's.
+func (c *conn) watchClient() {
+	if err := c.read(); err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
+		c.hangUp()
+	}
+	c.watched <- struct{}{}
+}
