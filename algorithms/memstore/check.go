@@ -53,13 +53,14 @@ func (s *Store) checkKnown(c *algorithms.Check) (allowed, done bool) {
 	k := s.id(c.Name, c.Key, rule.Kind.Family())
 	shard := &s.shards[k.shard()]
 	shard.Lock()
+	now := s.now() // while the entry is on its way from memory
 	e := shard.find(k)
 	if e == nil {
 		shard.Unlock()
 		return false, false
 	}
 	step.State = e.state
-	allowed = meter.Decide(steps[:], s.now())
+	allowed = meter.Decide(steps[:], now)
 	shard.update(e, step)
 	shard.Unlock()
 

@@ -71,7 +71,7 @@ type shard struct {
 	sync.Mutex
 	_ [56]byte
 	table
-	_ [80]byte
+	_ [72]byte
 }
 
 var _ algorithms.Store = (*Store)(nil)
@@ -140,14 +140,15 @@ func (s *Store) Close() error {
 	return nil
 }
 
+// id names a counter that is about to be looked up, and sends for its entry.
 func (s *Store) id(name, key string, family byte) id {
-	return id{
-		hi: maphash.String(s.seeds[0], name) ^ maphash.String(s.seeds[1], key),
-		lo: max(1, maphash.String(s.seeds[2], name)^maphash.String(s.seeds[3], key)^uint64(family)),
-	}
+	k := id{lo: max(1, maphash.String(s.seeds[0], name)^maphash.String(s.seeds[1], key)^uint64(family))}
+	s.shards[k.shard()].expect(k)
+	k.hi = maphash.String(s.seeds[2], name) ^ maphash.String(s.seeds[3], key)
+	return k
 }
 
-func (k id) shard() int { return int(k.hi >> (64 - shardBits)) }
+func (k id) shard() int { return int(k.lo % (1 << shardBits)) }
 
 // now is in Unix microseconds. A check reads it under its locks: with an earlier
 // reading it could find its counter swept, and spend the old window again.

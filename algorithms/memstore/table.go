@@ -3,12 +3,13 @@ package memstore
 import (
 	"math"
 	"math/bits"
+	"sync/atomic"
 
 	"github.com/sluice/sluice/algorithms/internal/meter"
 )
 
-// An id stands for a counter: 128 bits of hashes under secret seeds. The top
-// bits of hi choose the shard. lo orders the shard's table, and is never 0.
+// An id stands for a counter: 128 bits of hashes under secret seeds. lo is
+// never 0. It orders a shard's table, and its lowest bits choose the shard.
 type id struct{ hi, lo uint64 }
 
 // An entry is 64 bytes, one cache line. The zero entry is a gap in a table.
@@ -36,6 +37,8 @@ type table struct {
 	homes   int     // how many of the entries are some id's home
 	size    int
 	soonest int64 // no entry expires before this
+
+	lockless atomic.Pointer[[]entry] // entries[:homes], for expect
 }
 
 // homesFor keeps a large table over four fifths full, at under 80 bytes an entry.
@@ -47,9 +50,23 @@ func homesFor(size int) int {
 }
 
 // home rises with the id.
-func (t *table) home(k id) int {
-	home, _ := bits.Mul64(k.lo, uint64(t.homes))
+func (t *table) home(k id) int { return k.among(t.homes) }
+
+func (k id) among(homes int) int {
+	home, _ := bits.Mul64(k.lo, uint64(homes))
 	return int(home)
+}
+
+// expect begins a lookup's wait for memory. It reads no entry, so it needs no lock.
+func (t *table) expect(k id) {
+	if homes := t.lockless.Load(); homes != nil {
+		prefetch(&(*homes)[k.among(len(*homes))])
+	}
+}
+
+func (t *table) setEntries(entries []entry) {
+	t.entries = entries
+	t.lockless.Store(new(entries[:t.homes]))
 }
 
 // find returns the entry of k, valid until the table next gains or loses one, or nil.
@@ -90,7 +107,7 @@ func (t *table) insert(e entry) {
 
 func (t *table) keepGapAfter(i int) {
 	if i == len(t.entries)-1 {
-		t.entries = append(make([]entry, 0, i+1+spill), t.entries...)[:i+1+spill]
+		t.setEntries(append(make([]entry, 0, i+1+spill), t.entries...)[:i+1+spill])
 	}
 }
 
@@ -98,7 +115,7 @@ func (t *table) keepGapAfter(i int) {
 func (t *table) resize() {
 	old, next := t.entries, 0
 	t.homes = homesFor(t.size)
-	t.entries = make([]entry, t.homes+spill)
+	t.setEntries(make([]entry, t.homes+spill))
 	for i := range old {
 		if e := &old[i]; !e.isGap() {
 			at := max(next, t.home(e.id))
