@@ -55,9 +55,9 @@ func routes(metrics http.Handler) []route {
 func New(svc *service.Service, gate *access.Gate, metrics http.Handler) http.Handler {
 	mux := http.NewServeMux()
 	console.Register(mux)
-	allowed := make(map[string][]string)
+	allowed, overload := make(map[string][]string), newTurnstile()
 	for _, rt := range routes(metrics) {
-		mux.Handle(rt.method+" "+rt.path, rt.handler(svc, gate))
+		mux.Handle(rt.method+" "+rt.path, rt.handler(svc, gate, overload))
 		allowed[rt.path] = append(allowed[rt.path], rt.method)
 	}
 	for path, methods := range allowed {
@@ -66,11 +66,11 @@ func New(svc *service.Service, gate *access.Gate, metrics http.Handler) http.Han
 		mux.Handle(path, route{need: toBeTold, handle: func(c *call) error {
 			c.w.Header().Set("Allow", allow)
 			return wire.ErrMethodNotAllowed.Withf("this route takes %s, not %.20s", allow, c.r.Method)
-		}}.handler(svc, gate))
+		}}.handler(svc, gate, overload))
 	}
 	mux.Handle("/", route{need: toBeTold, handle: func(c *call) error {
 		return wire.ErrUnknownRoute.Withf("there is no route %.120q; GET /v1/queues lists the queues", c.r.URL.Path)
-	}}.handler(svc, gate))
+	}}.handler(svc, gate, overload))
 	return mux
 }
 
@@ -81,10 +81,10 @@ func Brief(r *http.Request) bool {
 	return path == "/v1/check" || strings.HasPrefix(path, "/v1/queues/") && strings.HasSuffix(path, "/jobs") && r.Header["Prefer"] == nil
 }
 
-func (rt route) handler(svc *service.Service, gate *access.Gate) http.HandlerFunc {
+func (rt route) handler(svc *service.Service, gate *access.Gate, overload *turnstile) http.HandlerFunc {
 	ofQueue, strict := strings.Contains(rt.path, "{queue}"), strings.HasPrefix(rt.path, "/v1/")
 	return func(w http.ResponseWriter, r *http.Request) {
-		c := &call{w: w, r: r, svc: svc}
+		c := &call{w: w, r: r, svc: svc, overload: overload}
 		defer c.freeBody()
 		var err error
 		c.token, err = rt.need.admit(gate, w, r)

@@ -27,13 +27,14 @@ const (
 
 // A call is one request being answered.
 type call struct {
-	w     http.ResponseWriter
-	r     *http.Request
-	svc   *service.Service
-	token *access.Token  // nil on a public route
-	queue *service.Queue // on the routes of one
-	query url.Values
-	held  int // of the service's buffers
+	w        http.ResponseWriter
+	r        *http.Request
+	svc      *service.Service
+	overload *turnstile
+	token    *access.Token  // nil on a public route
+	queue    *service.Queue // on the routes of one
+	query    url.Values
+	held     int // of the service's buffers
 }
 
 // parseQuery refuses a parameter that the route does not take, since a misspelt

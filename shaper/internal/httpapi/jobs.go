@@ -2,6 +2,7 @@ package httpapi
 
 import (
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -22,10 +23,13 @@ func submit(c *call) error {
 		return err
 	}
 	job, err := admit(c)
+	c.freeBody()
 	if err != nil {
+		if overLimit(wire.ProblemOf(err)) {
+			c.overload.pass(c.r.Context(), 1)
+		}
 		return err
 	}
-	c.freeBody()
 	status := http.StatusAccepted
 	if wait > 0 {
 		if job = c.svc.Await(c.r.Context(), c.queue, job, wait); job.State.Ended() {
@@ -85,7 +89,17 @@ func submitBatch(c *call) error {
 	if err != nil {
 		return err
 	}
+	c.freeBody()
+	if allOverLimit(response.Results) {
+		c.overload.pass(c.r.Context(), len(response.Results))
+	}
 	return answer(c, http.StatusOK, response)
+}
+
+func overLimit(p *wire.Problem) bool { return p != nil && p.Status == http.StatusTooManyRequests }
+
+func allOverLimit(results []wire.Admission) bool {
+	return len(results) > 0 && !slices.ContainsFunc(results, func(a wire.Admission) bool { return !overLimit(a.Error) })
 }
 
 func showJob(c *call) error {
