@@ -4,8 +4,12 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"io"
 	"net/http"
+	"net/http/httptrace"
+	"net/url"
 	"strings"
+	"sync/atomic"
 
 	"github.com/sluice/sluice/internal/deferred"
 	"github.com/sluice/sluice/internal/units"
@@ -18,6 +22,7 @@ import (
 type replay struct {
 	entry *route.Entry
 	token string
+	sent  *atomic.Bool // set for the methods that net/http would repeat
 }
 
 type replayKey struct{}
@@ -48,7 +53,12 @@ func (g *Gateway) replayRequest(ctx context.Context, job *queue.Job) (*http.Requ
 	if entry == nil {
 		return nil, errors.New("no route that defers to this queue matches it any more")
 	}
-	ctx, cancel := context.WithTimeout(context.WithValue(ctx, replayKey{}, replay{entry, stored.Token}), entry.Timeout)
+	sent := new(atomic.Bool)
+	switch stored.Method {
+	case http.MethodGet, http.MethodHead, http.MethodOptions, http.MethodTrace:
+		ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{WroteHeaders: func() { sent.Store(true) }})
+	}
+	ctx, cancel := context.WithTimeout(context.WithValue(ctx, replayKey{}, replay{entry, stored.Token, sent}), entry.Timeout)
 	context.AfterFunc(ctx, cancel)
 	out, err := http.NewRequestWithContext(ctx, stored.Method, "/", bytes.NewReader(stored.Body))
 	if err != nil {
@@ -70,6 +80,15 @@ func (g *Gateway) replayRequest(ctx context.Context, job *queue.Job) (*http.Requ
 		out.Header.Set("User-Agent", "") // or Go would name itself
 	}
 	return out, nil
+}
+
+// refuseRepeat is a transport's Proxy, which is asked before each try. It keeps
+// net/http from sending a replay again, outside the pace, when its connection breaks.
+func refuseRepeat(r *http.Request) (*url.URL, error) {
+	if sent := replayOf(r).sent; sent != nil && sent.Load() {
+		return nil, io.ErrUnexpectedEOF
+	}
+	return nil, nil
 }
 
 // keep stores a response for the status URL. A redirect or a 4xx is the answer

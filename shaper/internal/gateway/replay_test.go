@@ -10,6 +10,12 @@ import (
 )
 
 func TestAReplayWhoseConnectionBreaksIsNotRepeatedOutsideThePace(t *testing.T) {
+	for method, body := range map[string]string{"POST": "x", "DELETE": "", "GET": "", "HEAD": "", "OPTIONS": "", "TRACE": ""} {
+		t.Run(method, func(t *testing.T) { breakUnderReplay(t, method, body) })
+	}
+}
+
+func breakUnderReplay(t *testing.T, method, body string) {
 	const config = `
 limits: {api: {rate: 100/s}}
 queues: {q: {rate: 1/s}}
@@ -23,7 +29,7 @@ routes: [{match: {path: /}, upstream: UPSTREAM, limits: [{limit: api}], on_limit
 	}, 0)
 	r.do("GET /", "").Want(http.StatusOK) // net/http repeats a request only on a connection that it has used before
 
-	stored := deferred.Request{Method: http.MethodPost, Path: "/", Header: http.Header{"X-Idempotency-Key": {"k"}}, Body: []byte("x")}
+	stored := deferred.Request{Method: method, Path: "/", Header: http.Header{"X-Idempotency-Key": {"k"}}, Body: []byte(body)}
 	request, err := r.replayRequest(t.Context(), &queue.Job{ID: "id", Queue: "q", Payload: stored.Encode()})
 	if err != nil {
 		t.Fatal(err)

@@ -36,7 +36,7 @@ func (t *transports) within(timeout time.Duration) *http.Transport {
 			DialContext: (&net.Dialer{Timeout: 10 * time.Second}).DialContext, TLSHandshakeTimeout: 10 * time.Second,
 			ResponseHeaderTimeout: timeout, MaxResponseHeaderBytes: 256 * units.KiB,
 			MaxIdleConnsPerHost: 1024, IdleConnTimeout: 90 * time.Second,
-			ForceAttemptHTTP2: true, DisableCompression: true,
+			ForceAttemptHTTP2: true, DisableCompression: true, Proxy: refuseRepeat,
 		}
 	}
 	return t.byTimeout[timeout]
