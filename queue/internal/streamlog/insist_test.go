@@ -1,10 +1,7 @@
 package streamlog
 
 import (
-	"bytes"
 	"context"
-	"net"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -13,36 +10,14 @@ import (
 	"github.com/sluice/sluice/internal/natstest"
 )
 
-// A leaderlessLink sends the first request on a subject to where nothing answers it.
-type leaderlessLink struct {
-	net.Conn
-	subject string
-	dropped atomic.Bool
-}
-
-func (l *leaderlessLink) Dial(network, address string) (_ net.Conn, err error) {
-	l.Conn, err = new(net.Dialer).DialContext(context.Background(), network, address)
-	return l, err
-}
-
-func (l *leaderlessLink) Write(data []byte) (int, error) {
-	if request := []byte("PUB " + l.subject); bytes.Contains(data, request) && !l.dropped.Swap(true) {
-		data = bytes.Replace(data, request, []byte("PUB x."+l.subject[2:]), 1)
-	}
-	return l.Conn.Write(data)
-}
-
 func TestADroppedRequestIsRepeatedWithoutWaitingForItsTimeout(t *testing.T) {
 	t.Parallel()
-	server := natstest.Start(t)
-	nc := server.Connect()
-	_, err := nc.SubscribeSync("x.>") // so that the server does not report the loss
-	must(t, err)
+	server, nc := startLossy(t)
 	open(t, nc).write(1, 10)
 	for _, subject := range []string{"$JS.API.STREAM.INFO.", "$JS.API.CONSUMER.CREATE.", "test.log."} {
-		link := &leaderlessLink{subject: subject}
+		link := &lossyLink{prefix: subject, nth: 1}
 		o := open(t, server.Connect(nats.SetCustomDialer(link)))
-		if must(t, o.Append(t.Context(), o.frame(10))); !link.dropped.Load() {
+		if must(t, o.Append(t.Context(), o.frame(10))); link.sent.Load() == 0 {
 			t.Errorf("nothing was sent to %s", subject)
 		}
 	}
