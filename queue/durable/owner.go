@@ -3,8 +3,6 @@ package durable
 import (
 	"context"
 	"time"
-
-	"github.com/sluice/sluice/queue"
 )
 
 // A Clock tells a queue the time of day, and how long it has had no owner.
@@ -45,5 +43,8 @@ func (q *Queue) enter(phase Phase) {
 // Confirm appends a record that changes nothing. An owner that has been fenced
 // out learns so only by writing, and an idle one would not otherwise.
 func (q *Queue) Confirm(ctx context.Context) error {
-	return q.do(ctx, func(t *term) error { return t.sched.SetPaused(queue.Target{}, t.sched.Status(false).Paused) })
+	return q.do(ctx, func(t *term) error {
+		t.sched.RaiseFloor(0) // which writes the head again, as it is
+		return nil
+	})
 }
