@@ -39,8 +39,18 @@ func (p Page) limit() int {
 	return min(p.Limit, maxPage)
 }
 
+func (p Page) validate() error {
+	if p.State > queue.Cancelled {
+		return queue.ErrInvalid.Withf("%d is not a state", p.State)
+	}
+	return nil
+}
+
 // Jobs lists jobs in order of arrival. The cursor is empty after the last page.
 func (q *Queue) Jobs(ctx context.Context, page Page) (jobs []queue.Job, cursor string, err error) {
+	if err := page.validate(); err != nil {
+		return nil, "", err
+	}
 	scope, cursor := &queue.Scope{Key: page.Key, State: page.State}, page.Cursor
 	for size := 0; ; {
 		var owner *term
@@ -87,6 +97,9 @@ func (q *Queue) Jobs(ctx context.Context, page Page) (jobs []queue.Job, cursor s
 // if it names none, those with a job that is not finished, a pause, a rest or an
 // override. A page that names a key holds that key, whatever it has.
 func (q *Queue) Keys(ctx context.Context, page Page) (keys []queue.KeyStatus, cursor string, err error) {
+	if err := page.validate(); err != nil {
+		return nil, "", err
+	}
 	from, err := base64.RawURLEncoding.DecodeString(page.Cursor)
 	if err != nil {
 		return nil, "", errBadCursor

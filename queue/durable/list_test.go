@@ -91,6 +91,18 @@ func TestKeysAreListedInPages(t *testing.T) {
 	})
 }
 
+func TestAListingRefusesAStateThatDoesNotExist(t *testing.T) {
+	t.Parallel()
+	simulate(t, paced("1/s"), func(t *testing.T, r *rig) {
+		r.submit(body(""))
+		page := Page{State: queue.Cancelled + 1}
+		_, _, err := r.q.Jobs(t.Context(), page)
+		refused(t, err, queue.ErrInvalid, "not a state")
+		_, _, err = r.q.Keys(t.Context(), page)
+		refused(t, err, queue.ErrInvalid, "not a state")
+	})
+}
+
 func TestStatusNamesTheBottleneck(t *testing.T) {
 	t.Parallel()
 	simulate(t, paced("2/s"), func(t *testing.T, r *rig) {
