@@ -55,7 +55,7 @@ type Grant struct {
 	Wait time.Duration
 	// PerKey says that a denial is the key's own, so other keys need not wait.
 	PerKey bool
-	// Spent is remembered if the job leaves, and Refund is called if it does not.
+	// Spent is remembered if the job leaves, and Refund, if set, is called if it does not.
 	Spent  []queue.Spend
 	Refund func()
 }
@@ -146,7 +146,9 @@ func (t *term) spendBudgets() {
 
 		// Last first, as a leaky bucket takes back only its last turn.
 		for _, refund := range slices.Backward(refunds) {
-			refund()
+			if refund != nil {
+				refund()
+			}
 		}
 		if over && t.ctx.Err() != nil {
 			return

@@ -27,6 +27,7 @@ type purseFaults struct {
 	down  bool
 	takes time.Duration // from the verdict to the answer
 	delay time.Duration // of each grant
+	final bool          // its grants have no Refund
 }
 
 type purseCounts struct {
@@ -104,7 +105,9 @@ func (p *purse) decide(c Charge) (Grant, time.Duration, error) {
 	if !result.Allowed {
 		return Grant{Wait: result.RetryAfter, PerKey: perKey}, p.takes, err
 	}
-	p.granted++
+	if p.granted++; p.final {
+		return Grant{Allowed: true, Wait: p.delay}, p.takes, nil
+	}
 	return Grant{
 		Allowed: true, Wait: p.delay,
 		Spent: []queue.Spend{{Limit: "partner", Key: c.Key, At: result.At, Units: c.Cost, Lasts: result.Reset}},

@@ -108,6 +108,18 @@ func TestADelayIsWaitedOutAndAGrantThatIsNotUsedIsRefunded(t *testing.T) {
 	})
 }
 
+func TestAGrantNeedsNoRefund(t *testing.T) {
+	t.Parallel()
+	withBudget(t, roomy(1_000), bucket("100/day", 0), false, func(t *testing.T, r *rig, p *purse) {
+		job := r.submit(body(""))
+		p.set(purseFaults{delay: 4 * time.Millisecond, final: true})
+		equal(t, "jobs for a consumer that hangs up", len(r.consume(2*time.Millisecond, 1, 1, succeed)), 0)
+		time.Sleep(time.Second)
+		equal(t, "the job", r.next(time.Second).ID, job.ID)
+		equal(t, "grants", p.seen().granted, 2)
+	})
+}
+
 func TestAKeyThatWaitsForItsBudgetHoldsUpNoOther(t *testing.T) {
 	t.Parallel()
 	for _, dear := range []int64{100_000, 1_000} { // it waits a second for each job, or 10 ms
