@@ -84,9 +84,7 @@ func (s State) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
 
 // UnmarshalText implements [encoding.TextUnmarshaler].
 func (s *State) UnmarshalText(text []byte) error {
-	i, err := indexOf(stateNames, "state", text)
-	*s = Queued + State(i)
-	return err
+	return parseName(s, Queued, stateNames, "state", text)
 }
 
 // Priority orders the jobs of one key. It buys no extra rate.
@@ -108,9 +106,7 @@ func (p Priority) MarshalText() ([]byte, error) { return []byte(p.String()), nil
 
 // UnmarshalText implements [encoding.TextUnmarshaler].
 func (p *Priority) UnmarshalText(text []byte) error {
-	i, err := indexOf(priorityNames, "priority", text)
-	*p = Low + Priority(i)
-	return err
+	return parseName(p, Low, priorityNames, "priority", text)
 }
 
 func nameOf(names []string, i int) string {
@@ -120,9 +116,12 @@ func nameOf(names []string, i int) string {
 	return names[i]
 }
 
-func indexOf(names []string, what string, text []byte) (int, error) {
-	if i := slices.Index(names, strings.ToLower(string(text))); i >= 0 {
-		return i, nil
+// parseName sets *value to the one that text names, or leaves it alone. names[0] is that of first.
+func parseName[T State | Priority | Outcome](value *T, first T, names []string, what string, text []byte) error {
+	i := slices.Index(names, strings.ToLower(string(text)))
+	if i < 0 {
+		return ErrInvalid.Withf("%.40q is not a %s: use one of %s", text, what, strings.Join(names, ", "))
 	}
-	return 0, ErrInvalid.Withf("%.40q is not a %s: use one of %s", text, what, strings.Join(names, ", "))
+	*value = first + T(i)
+	return nil
 }

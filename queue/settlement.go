@@ -47,9 +47,7 @@ func (o Outcome) MarshalText() ([]byte, error) { return []byte(o.String()), nil 
 
 // UnmarshalText implements [encoding.TextUnmarshaler].
 func (o *Outcome) UnmarshalText(text []byte) error {
-	i, err := indexOf(outcomeNames, "known outcome", text)
-	*o = OutcomeDone + Outcome(i)
-	return err
+	return parseName(o, OutcomeDone, outcomeNames, "known outcome", text)
 }
 
 // Validate returns an [ErrInvalid] that names the first field no queue would take.

@@ -118,8 +118,12 @@ func checkNames[T interface {
 			t.Errorf("%s reads as %v with the error %v, and is written as %s", name, got, err, text)
 		}
 	}
+	last := got
 	if err := parse(&got, []byte("soon")); !errors.Is(err, ErrInvalid) || !strings.Contains(err.Error(), strings.ReplaceAll(names, " ", ", ")) {
 		t.Errorf("an unknown name got the error %v", err)
+	}
+	if got != last {
+		t.Errorf("an unknown name turned %v into %v", last, got)
 	}
 }
 
