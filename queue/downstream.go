@@ -1,8 +1,8 @@
 package queue
 
 // Downstream is what one try shows of the system that jobs are delivered to. A
-// queue that is told tells an outage from a bad job, and slows down for it. It
-// is not part of the HTTP and NATS interfaces.
+// queue uses it to tell an outage from a bad job, and slows down for an outage.
+// It is not part of the HTTP and NATS interfaces.
 type Downstream uint8
 
 // What a try can show. The zero value says nothing.

@@ -9,8 +9,8 @@
 //   - keys with work due take turns, in proportion to their weights;
 //   - whatever it cannot take or store is refused with a *[queue.Error].
 //
-// One Queue at a time owns a stream. Opening a second one stops the first;
-// package cluster shares queues among several processes.
+// One Queue at a time owns a stream. Opening a second one stops the first. To
+// share queues among several processes, run the server of package shaper.
 package durable
 
 import (
@@ -102,7 +102,7 @@ func Open(nc *nats.Conn, name string, cfg queue.Config, opts Options) (*Queue, e
 	if err != nil {
 		return nil, err
 	}
-	return start(log, name, cfg, opts, time.Now)
+	return start(log, name, cfg, opts)
 }
 
 // Stored returns the names of the queues that have a stream in the namespace.
@@ -110,7 +110,7 @@ func Stored(ctx context.Context, nc *nats.Conn, namespace string) ([]string, err
 	return streamlog.Stored(ctx, nc, cmp.Or(namespace, wire.DefaultNamespace))
 }
 
-func start(store store, name string, cfg queue.Config, opts Options, wall func() time.Time) (*Queue, error) {
+func start(store store, name string, cfg queue.Config, opts Options) (*Queue, error) {
 	q := &Queue{
 		name: name, budgets: opts.Budgets, store: store, wall: opts.Clock, onPhase: opts.OnPhase, accepting: opts.Accepting,
 		logger:  cmp.Or(opts.Logger, slog.Default()).With("queue", name),
@@ -120,7 +120,7 @@ func start(store store, name string, cfg queue.Config, opts Options, wall func()
 		down:    queue.ErrUnavailable.Withf("the queue is starting"),
 	}
 	if q.wall == nil {
-		q.wall = localClock(wall)
+		q.wall = localClock(time.Now)
 	}
 	q.cfg.Store(&cfg)
 	if q.accepting == nil {

@@ -39,11 +39,13 @@ func simulate(t *testing.T, cfg queue.Config, test func(*testing.T, *rig)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{driver: driver{t: t}, cfg: cfg, stream: newMemStream()}
-		r.opts = Options{Logger: slog.New(slog.DiscardHandler), Accepting: r.accepting}
+		r.opts = Options{Logger: slog.New(slog.DiscardHandler), Accepting: r.accepting, Clock: localClock(r.wall)}
 		r.open()
 		test(t, r)
 	})
 }
+
+func (r *rig) wall() time.Time { return time.Now().Add(time.Duration(r.wallStep.Load())) }
 
 func (r *rig) accepting() error {
 	if r.looks.Add(1); r.diskFull.Load() {
@@ -75,7 +77,7 @@ func pacedPerKey(text string) queue.Config {
 // begin starts an owner, and returns when it can go no further without time passing.
 func (r *rig) begin() {
 	r.t.Helper()
-	q, err := start(r.stream, "orders", r.cfg, r.opts, func() time.Time { return time.Now().Add(time.Duration(r.wallStep.Load())) })
+	q, err := start(r.stream, "orders", r.cfg, r.opts)
 	r.must(err)
 	r.q = q
 	r.t.Cleanup(q.Close)

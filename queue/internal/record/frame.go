@@ -7,8 +7,8 @@ import (
 	"hash/crc32"
 )
 
-// Version is the format that this build writes, and the newest that it reads.
-const Version = 1
+// version is the format that this build writes, and the newest that it reads.
+const version = 1
 
 const (
 	magic      = "SLQ"
@@ -34,7 +34,7 @@ type Header struct {
 
 func (f Frame) seal(h Header) {
 	copy(f.Data, magic)
-	f.Data[len(magic)] = Version
+	f.Data[len(magic)] = version
 	for i, n := range [...]uint64{f.Seq, h.Epoch, uint64(h.Now), uint64(h.Wall)} {
 		binary.LittleEndian.PutUint64(f.Data[checkedAt+8*i:], n)
 	}
@@ -66,8 +66,8 @@ func (f Frame) Check() (Header, error) {
 	switch {
 	case len(f.Data) < checksumAt || string(f.Data[:len(magic)]) != magic:
 		cause = errors.New("it was not written by Sluice")
-	case f.Data[len(magic)] != Version:
-		cause = fmt.Errorf("it has format version %d, and this release reads version %d", f.Data[len(magic)], Version)
+	case f.Data[len(magic)] != version:
+		cause = fmt.Errorf("it has format version %d, and this release reads version %d", f.Data[len(magic)], version)
 	case len(f.Data) < headerSize:
 		cause = errors.New("it is cut short")
 	case binary.LittleEndian.Uint32(f.Data[checksumAt:]) != crc32.Checksum(f.Data[checkedAt:], castagnoli):
