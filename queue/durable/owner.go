@@ -44,7 +44,7 @@ func (q *Queue) enter(phase Phase) {
 // out learns so only by writing, and an idle one would not otherwise.
 func (q *Queue) Confirm(ctx context.Context) error {
 	return q.do(ctx, func(t *term) error {
-		t.sched.RaiseFloor(0) // which writes the head again, as it is
+		t.sched.Restate()
 		return nil
 	})
 }

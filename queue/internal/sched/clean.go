@@ -56,6 +56,9 @@ func (s *Scheduler) RaiseFloor(end uint64) uint64 {
 	return floor
 }
 
+// Restate writes the queue's head again, as it is.
+func (s *Scheduler) Restate() { s.log.Head(&s.head) }
+
 // An evacuator copies the records of a frame that are the latest of their kind.
 type evacuator struct {
 	*Scheduler

@@ -10,7 +10,7 @@ import (
 const heldOverhead = 128
 
 // A job is an index entry. Its bytes stay in the log. It holds no pointer, so
-// that a deep backlog gives the garbage collector no more to do than a shallow one.
+// that the garbage collector need not read a deep backlog's entries.
 type job struct {
 	record.Status
 	seq     uint64
