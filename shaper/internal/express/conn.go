@@ -16,6 +16,8 @@ const (
 	restWithin = time.Second
 	// watchAfter spares nearly every request the goroutine that notices a client's hanging up.
 	watchAfter = 100 * time.Millisecond
+	// maxStray is how many CRs and LFs net/http skips after a body, where some clients send them.
+	maxStray = 4
 )
 
 var longAgo = time.Unix(1, 0)
@@ -27,10 +29,11 @@ type conn struct {
 	unread   []byte // at the start of a buffer of maxRequest bytes
 	request  request
 	response response
+	stray    int // how many CRs and LFs may yet be skipped
 
 	second  int64 // in which the idle deadline and the date were set; 0 if another deadline is
 	watch   *time.Timer
-	watched chan struct{}
+	watched chan struct{} // hears twice from a watch: before its read, and after
 	hangUp  func()
 }
 
@@ -47,7 +50,7 @@ func (s *Server) serve(socket net.Conn) (unread []byte) {
 	ctx, hangUp := context.WithCancel(s.closing)
 	defer hangUp()
 
-	c := &conn{Server: s, socket: socket, unread: make([]byte, 0, maxRequest), watched: make(chan struct{}, 1), hangUp: hangUp}
+	c := &conn{Server: s, socket: socket, unread: make([]byte, 0, maxRequest), watched: make(chan struct{}, 2), hangUp: hangUp}
 	c.request, c.response = newRequest(ctx, socket.RemoteAddr().String()), response{header: make(http.Header)}
 	c.watch = time.AfterFunc(time.Hour, c.watchClient)
 	c.watch.Stop()
@@ -58,7 +61,11 @@ func (s *Server) serve(socket net.Conn) (unread []byte) {
 		if !c.answer() {
 			return nil
 		}
-		c.unread = c.unread[:copy(c.unread, c.unread[size:])]
+		c.discard(size)
+		c.stray = maxStray
+	}
+	if s.stopping.Err() != nil {
+		return nil // net/http begins no request either
 	}
 	_ = socket.SetDeadline(time.Time{})
 	return bytes.Clone(c.unread)
@@ -67,21 +74,45 @@ func (s *Server) serve(socket net.Conn) (unread []byte) {
 // next reads a request that is for this package, and returns its size or 0.
 func (c *conn) next() int {
 	for begun := false; ; {
+		c.skipStray()
 		size, plain := c.request.parse(c.unread)
 		switch {
 		case !plain || size > 0 && !c.takes(&c.request.Request):
 			return 0
-		case size > 0:
+		case size > 0 && size <= len(c.unread):
 			return size
 		case len(c.unread) > 0 && !begun:
 			begun, c.second = true, 0
 			_ = c.socket.SetReadDeadline(time.Now().Add(restWithin))
 		}
 		// Looked at after every change of the deadline, which could undo that of a stop.
-		if c.stopping.Err() != nil || c.read() != nil {
+		if c.stopping.Err() == nil && c.read() == nil {
+			continue
+		}
+		if size == 0 || c.stopping.Err() == nil || !c.readDespiteStop() {
 			return 0
 		}
 	}
+}
+
+func (c *conn) skipStray() {
+	for ; c.stray > 0 && len(c.unread) > 0; c.stray-- {
+		if c.unread[0] != '\r' && c.unread[0] != '\n' {
+			c.stray = 0
+			return
+		}
+		c.discard(1)
+	}
+}
+
+func (c *conn) discard(n int) { c.unread = c.unread[:copy(c.unread, c.unread[n:])] }
+
+// readDespiteStop waits for more of a body until the connection is cut, as a
+// request is under way once its headers have come. It reports whether to go on.
+func (c *conn) readDespiteStop() bool {
+	_ = c.socket.SetReadDeadline(time.Time{})
+	err := c.read()
+	return err == nil || errors.Is(err, os.ErrDeadlineExceeded) // the stop may set its deadline only now
 }
 
 func (c *conn) read() error {
@@ -96,6 +127,7 @@ func (c *conn) answer() bool {
 	c.watch.Reset(watchAfter)
 	c.usual.Handler.ServeHTTP(&c.response, &c.request.Request)
 	if !c.watch.Stop() {
+		<-c.watched
 		_ = c.socket.SetReadDeadline(longAgo)
 		<-c.watched
 		c.second = 0
@@ -111,6 +143,8 @@ func (c *conn) answer() bool {
 
 // watchClient reads beside a handler. Any bytes are the next request's, and lie behind this one's.
 func (c *conn) watchClient() {
+	_ = c.socket.SetReadDeadline(time.Time{}) // that of the request, which could end the watch early
+	c.watched <- struct{}{}
 	if err := c.read(); err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
 		c.hangUp()
 	}

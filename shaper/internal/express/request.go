@@ -62,7 +62,8 @@ func newRequest(ctx context.Context, remoteAddr string) request {
 }
 
 // parse reads the request at the start of data, and returns its size, or 0 if
-// more must come first. It reports whether the request is, so far, plain:
+// more of its headers must come first. It has a body only if data is that long.
+// parse reports whether the request is, so far, plain:
 //
 //   - a POST of HTTP/1.1, to a path with no query, escape or dot
 //   - of at most maxRequest bytes, with every line ended by CRLF
@@ -95,9 +96,10 @@ func (r *request) parse(data []byte) (size int, plain bool) {
 	case r.Host == "" || r.ContentLength < 0 || size > maxRequest:
 		return 0, false
 	case size > len(data):
-		return 0, true
+		r.body.Reset(nil)
+	default:
+		r.body.Reset(data[start:size])
 	}
-	r.body.Reset(data[start:size])
 	return size, true
 }
 

@@ -26,7 +26,7 @@ func describe(r *http.Request) string {
 func agrees(t *testing.T, r *request, data []byte) bool {
 	t.Helper()
 	size, _ := r.parse(data)
-	if size == 0 {
+	if size == 0 || size > len(data) {
 		return false
 	}
 	source := bufio.NewReader(bytes.NewReader(data))
@@ -72,13 +72,14 @@ func FuzzParse(f *testing.F) {
 
 func TestOnlyAPlainRequestIsWaitedFor(t *testing.T) {
 	r := newRequest(t.Context(), "")
-	for n := range len(sample) {
-		if size, plain := r.parse([]byte(sample[:n])); size != 0 || !plain {
+	for n := range len(sample) + 1 {
+		want := 0
+		if n >= len(sample)-len("hello") {
+			want = len(sample)
+		}
+		if size, plain := r.parse([]byte(sample[:n])); size != want || !plain {
 			t.Fatalf("%q gives %d, %t", sample[:n], size, plain)
 		}
-	}
-	if size, _ := r.parse([]byte(sample)); size != len(sample) {
-		t.Fatalf("the whole sample gives %d", size)
 	}
 	for _, change := range [][2]string{
 		{"POST", "PUT"}, {"1.1", "1.0"}, {"\r\n", "\n"}, {"b-c", "b?c"}, {"b-c", "%62"}, {"/a", "/../a"}, {"/a", "http://h/a"},

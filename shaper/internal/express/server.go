@@ -10,6 +10,10 @@
 //   - An answer is the one that net/http would send, and goes out in one piece.
 //     So the handler must set Content-Type, and can neither flush nor hijack.
 //   - A client's hanging up ends the request's context, but not before [watchAfter].
+//     The handler's return does not, as the context is the connection's.
+//   - The next request reuses the [http.Request], its Header and its Body, so the
+//     handler must not keep them. It may keep their strings, but each holds all
+//     the headers in memory until it is cloned.
 package express
 
 import (
@@ -36,8 +40,9 @@ type Server struct {
 	conns sync.WaitGroup
 }
 
-// New returns a server that answers the requests which takes accepts, and leaves
-// all others to usual. That must have an ErrorLog, a ReadHeaderTimeout and an IdleTimeout.
+// New returns a server that answers the requests which takes accepts by their
+// line and headers, and leaves all others to usual. That must have an ErrorLog,
+// a ReadHeaderTimeout and an IdleTimeout.
 func New(usual *http.Server, takes func(*http.Request) bool) *Server {
 	s := &Server{usual: usual, takes: takes, rest: handOff{next: make(chan accepted), closed: make(chan struct{})}}
 	s.closing, s.cut = context.WithCancel(context.Background())
@@ -86,6 +91,9 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	s.mu.Lock()
 	s.stop()
 	s.mu.Unlock()
+	if err := s.usual.Shutdown(ctx); err != nil {
+		return err
+	}
 	answered := make(chan struct{})
 	go func() {
 		s.conns.Wait()
@@ -93,7 +101,7 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	}()
 	select {
 	case <-answered:
-		return s.usual.Shutdown(ctx)
+		return nil
 	case <-ctx.Done():
 		return ctx.Err()
 	}

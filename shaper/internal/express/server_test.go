@@ -48,10 +48,12 @@ func withRig(t *testing.T, test func(*testing.T, *rig)) {
 			Handler: r, ErrorLog: log.New(&r.logged, "", 0), ReadHeaderTimeout: headerTimeout, IdleTimeout: idleTimeout,
 		}, func(request *http.Request) bool { return request.URL.Path != "/usual" })
 		go func() { r.served <- r.Serve(door{&r.door, new(sync.Once)}) }()
+		defer func() {
+			if err := errors.Join(r.Close(), <-r.served); !errors.Is(err, http.ErrServerClosed) {
+				t.Error(err)
+			}
+		}()
 		test(t, r)
-		if err := errors.Join(r.Close(), <-r.served); !errors.Is(err, http.ErrServerClosed) {
-			t.Fatal(err)
-		}
 	})
 }
 
