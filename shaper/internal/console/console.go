@@ -17,6 +17,9 @@ import (
 const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
 	"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'"
 
+// writeWithin bounds the sending of a file to a client that does not read.
+const writeWithin = time.Minute
+
 //go:embed static
 var files embed.FS
 
@@ -35,6 +38,7 @@ func Register(mux *http.ServeMux) {
 }
 
 func serve(w http.ResponseWriter, r *http.Request) {
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(writeWithin)) // not every writer has one
 	name := cmp.Or(r.PathValue("file"), "index.html")
 	data, err := files.ReadFile("static/" + name)
 	if err != nil {
