@@ -1,6 +1,8 @@
 package wire
 
 import (
+	"math/rand/v2"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -32,10 +34,16 @@ func TestTheUsualCheckIsScanned(t *testing.T) {
 }
 
 func TestAVerdictIsWrittenAsMarshalWould(t *testing.T) {
-	for _, results := range [][]CheckResult{{}, {{Limit: "a"}, {"b", true, 1, 2, 3, 4, true, true, true, true}}} {
-		response := CheckResponse{Allowed: true, Results: results}
+	r := rand.New(rand.NewPCG(1, 2))
+	for range 200 {
+		response := CheckResponse{Results: []CheckResult{}}
+		randomise(r, reflect.ValueOf(&response).Elem())
+		response.Error = nil // a verdict is no refusal
+		for i := range response.Results {
+			response.Results[i].Limit = "a"
+		}
 		if want, err := Marshal(response); err != nil || string(response.Append(nil)) != string(want) {
-			t.Errorf("got %s want %s", response.Append(nil), want)
+			t.Fatalf("got %s want %s", response.Append(nil), want)
 		}
 	}
 }

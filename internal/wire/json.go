@@ -1,5 +1,9 @@
-// Package wire is the JSON and the headers that Sluice's HTTP and NATS
-// interfaces share with the Go client.
+// Package wire is the JSON, the headers and the subjects that Sluice's HTTP and
+// NATS interfaces share with the Go client.
+//
+// The struct tags define the JSON. For speed, the messages that carry jobs or
+// checks are also written and read by hand, in write.go, read.go, scan.go and
+// [CheckResponse.Append]. The tests fail for a field that those leave out.
 package wire
 
 import (

@@ -105,6 +105,8 @@ func (r *reader) jobMember(j *Job, name []byte) (ok bool) {
 		j.Attempt = int(n)
 	case "created_at":
 		ok = r.time(&j.CreatedAt)
+	case "ended_at":
+		ok = r.time(&j.EndedAt)
 	case "lease":
 		j.Lease, ok = r.text()
 	case "lease_ms":
@@ -119,6 +121,10 @@ func (r *reader) jobMember(j *Job, name []byte) (ok bool) {
 		j.Body, ok = given(r.text())
 	case "body_base64":
 		j.BodyBase64, ok = r.binary()
+	case "result":
+		j.Result, ok = given(r.text())
+	case "result_base64":
+		j.ResultBase64, ok = r.binary()
 	case "last_error":
 		j.LastError, ok = r.text()
 	}

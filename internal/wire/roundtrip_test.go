@@ -46,6 +46,18 @@ func FuzzBytesComeBackExactly(f *testing.F) {
 	})
 }
 
+// wantFull fails for a field that is left at zero, which a round trip could drop unnoticed.
+func wantFull(t *testing.T, v reflect.Value) {
+	t.Helper()
+	for field, value := range v.Fields() {
+		if field.Anonymous {
+			wantFull(t, value)
+		} else if value.IsZero() {
+			t.Errorf("the test gives %s.%s no value", v.Type(), field.Name)
+		}
+	}
+}
+
 func fullSubmission() queue.Submission {
 	return queue.Submission{
 		Payload: queue.Payload{Body: []byte("b"), ContentType: "text/plain", Traceparent: "00-1", Meta: map[string]string{"a.b": "é"}},
@@ -55,6 +67,7 @@ func fullSubmission() queue.Submission {
 }
 
 func TestSubmissionRoundTrip(t *testing.T) {
+	wantFull(t, reflect.ValueOf(fullSubmission()))
 	for _, want := range []queue.Submission{{}, fullSubmission()} {
 		if got, err := through(t, SubmissionOf(&want)).Parse(); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("in JSON: got %+v, %v, want %+v", got, err, want)
@@ -84,6 +97,7 @@ func TestJobRoundTrip(t *testing.T) {
 		Attempt: 3, Duplicate: true, Position: 4, ETA: at, CreatedAt: at.Add(1), EndedAt: at.Add(2),
 		Lease: "l", LeaseFor: time.Second, Payload: fullSubmission().Payload, Result: []byte{}, LastError: "e",
 	}
+	wantFull(t, reflect.ValueOf(want))
 	if got := through(t, *JobOf(&want)).Job(); !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
