@@ -1,5 +1,5 @@
-// Package workers is the Go client of a running Sluice. It submits jobs and
-// consumes them, over HTTP or NATS.
+// Package workers is the Go client of a running Sluice. It submits jobs,
+// consumes them and checks limits, over HTTP or NATS.
 //
 // A refusal is a *[queue.Error], so compare with [errors.Is] and the variables
 // of package queue. A Sluice that cannot be reached is [queue.ErrUnavailable].

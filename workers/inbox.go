@@ -55,7 +55,7 @@ func (p *natsPuller) request(ctx context.Context, request []byte) (reply *nats.M
 			return nil, err
 		}
 	}
-	subject := wire.Subject(p.transport.namespace, wire.VerbPull, p.queueName)
+	subject := p.transport.subject(wire.VerbPull, p.queueName)
 	if err = conn.PublishRequest(subject, p.inbox.subscription.Subject, request); err != nil {
 		return nil, err
 	}

@@ -7,12 +7,6 @@ import (
 	"github.com/sluice/sluice/queue"
 )
 
-// VerbCheck is the one verb that belongs to no queue.
-const VerbCheck = "check"
-
-// CheckSubject returns the NATS subject on which checks are answered.
-func CheckSubject(namespace string) string { return namespace + "." + VerbCheck }
-
 // CheckRequest asks several limits at once.
 type CheckRequest struct {
 	Checks []CheckEntry `json:"checks"`
@@ -100,8 +94,8 @@ func decodeChecks(data []byte, checks []Check) ([]Check, error) {
 	return checks, nil
 }
 
-// Append writes a verdict as [Marshal] would, without reflection. The names of
-// its limits must pass [CheckName].
+// Append writes a verdict as [Marshal] would, without reflection. It must hold
+// no refusal, and the names of its limits must pass [CheckName].
 func (r *CheckResponse) Append(out []byte) []byte {
 	out = append(strconv.AppendBool(append(out, `{"allowed":`...), r.Allowed), `,"results":[`...)
 	for i := range r.Results {

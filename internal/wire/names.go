@@ -19,22 +19,6 @@ func CheckName(name string) error {
 	return nil
 }
 
-// The verbs of the NATS subjects.
-const (
-	VerbSubmit = "submit"
-	VerbBatch  = "batch"
-	VerbPull   = "pull"
-	VerbSettle = "settle"
-)
-
-// QueueGroup is what nodes subscribe as, so that each request goes to one of them.
-const QueueGroup = "sluice"
-
-// Subject returns the NATS subject on which a queue answers a verb.
-func Subject(namespace, verb, queueName string) string {
-	return namespace + "." + verb + "." + queueName
-}
-
 // Stream returns the name of a queue's stream. No name contains the separator,
 // so no two pairs share a stream.
 func Stream(namespace, queueName string) string { return namespace + "+" + queueName }
