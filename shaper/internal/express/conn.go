@@ -2,6 +2,7 @@ package express
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"net"
@@ -31,15 +32,16 @@ type conn struct {
 	response response
 	stray    int // how many CRs and LFs may yet be skipped
 
-	second  int64 // in which the idle deadline and the date were set; 0 if another deadline is
+	began   time.Time // when the time for the next request began to run; zero while idle
+	second  int64     // in which the idle deadline and the date were set; 0 if another deadline is
 	watch   *time.Timer
 	watched chan struct{} // hears twice from a watch: before its read, and after
 	hangUp  func()
 }
 
-// serve answers requests for as long as it can, and returns the bytes from
-// which net/http is to go on. If there are none, the connection has ended.
-func (s *Server) serve(socket net.Conn) (unread []byte) {
+// serve answers requests for as long as it can, and returns the connection
+// with which net/http is to go on, or nil if it has ended.
+func (s *Server) serve(socket net.Conn) *resumed {
 	defer func() {
 		if cause := recover(); cause != nil {
 			s.usual.ErrorLog.Printf("panic serving %v: %v\n%s", socket.RemoteAddr(), cause, debug.Stack())
@@ -56,19 +58,24 @@ func (s *Server) serve(socket net.Conn) (unread []byte) {
 	c.watch.Stop()
 	defer c.watch.Stop() // after a panic
 
-	_ = socket.SetReadDeadline(time.Now().Add(s.usual.ReadHeaderTimeout)) // a socket that fails here fails to read too
+	c.began = time.Now()
+	_ = socket.SetReadDeadline(c.began.Add(s.usual.ReadHeaderTimeout)) // a socket that fails here fails to read too
 	for size := c.next(); size > 0; size = c.next() {
 		if !c.answer() {
 			return nil
 		}
 		c.discard(size)
-		c.stray = maxStray
+		c.stray, c.began = maxStray, time.Time{}
 	}
-	if s.stopping.Err() != nil {
-		return nil // net/http begins no request either
+	if len(c.unread) == 0 || s.stopping.Err() != nil { // net/http begins no request after a stop either
+		return nil
 	}
 	_ = socket.SetDeadline(time.Time{})
-	return bytes.Clone(c.unread)
+	rest := &resumed{Conn: socket, unread: bytes.Clone(c.unread)}
+	if !c.began.IsZero() {
+		rest.spent = time.Since(c.began)
+	}
+	return rest
 }
 
 // next reads a request that is for this package, and returns its size or 0.
@@ -82,8 +89,9 @@ func (c *conn) next() int {
 		case size > 0 && size <= len(c.unread):
 			return size
 		case len(c.unread) > 0 && !begun:
-			begun, c.second = true, 0
-			_ = c.socket.SetReadDeadline(time.Now().Add(restWithin))
+			now := time.Now()
+			begun, c.second, c.began = true, 0, cmp.Or(c.began, now)
+			_ = c.socket.SetReadDeadline(now.Add(restWithin))
 		}
 		// Looked at after every change of the deadline, which could undo that of a stop.
 		if c.stopping.Err() == nil && c.read() == nil {

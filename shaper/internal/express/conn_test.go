@@ -81,3 +81,29 @@ func TestASlowAnswerDoesNotKeepOtherConnectionsAliveInAShutdown(t *testing.T) {
 		}
 	})
 }
+
+func TestAHandOffChangesNoTimeout(t *testing.T) {
+	const pause = headerTimeout / 2
+	for _, test := range []struct {
+		first, second string
+		closedAfter   time.Duration // the second
+	}{
+		{"", "POST / HT", headerTimeout - pause},
+		{"", "GET / HT", headerTimeout - pause},
+		{post("/", "x"), "POST / HT", headerTimeout},
+		{post("/", "x"), "GET / HT", headerTimeout},
+		{"", post("/usual", "x"), idleTimeout},
+	} {
+		withRig(t, func(t *testing.T, r *rig) {
+			c := r.dial()
+			c.send(test.first)
+			time.Sleep(pause)
+			c.send(test.second)
+			time.Sleep(test.closedAfter - time.Millisecond)
+			early := c.isClosed()
+			if time.Sleep(time.Millisecond); early || !c.isClosed() {
+				t.Errorf("after %q and %q the connection is not closed in just %v", test.first, test.second, test.closedAfter)
+			}
+		})
+	}
+}

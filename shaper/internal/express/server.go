@@ -18,7 +18,6 @@ package express
 
 import (
 	"context"
-	"errors"
 	"net"
 	"net/http"
 	"sync"
@@ -79,8 +78,7 @@ func (s *Server) start(socket net.Conn) {
 		return
 	}
 	s.conns.Go(func() {
-		unread := s.serve(socket)
-		if len(unread) == 0 || !s.rest.give(accepted{conn: &resumed{socket, unread}}) {
+		if rest := s.serve(socket); rest == nil || !s.rest.give(accepted{conn: rest}) {
 			socket.Close()
 		}
 	})
@@ -111,65 +109,4 @@ func (s *Server) Shutdown(ctx context.Context) error {
 func (s *Server) Close() error {
 	s.cut()
 	return s.usual.Close()
-}
-
-// A handOff is the listener that net/http is given.
-type handOff struct {
-	addr   net.Addr
-	next   chan accepted
-	closed chan struct{}
-}
-
-type accepted struct {
-	conn net.Conn
-	err  error
-}
-
-func (h *handOff) give(a accepted) bool {
-	select {
-	case h.next <- a:
-		return true
-	case <-h.closed:
-		return false
-	}
-}
-
-func (h *handOff) Accept() (net.Conn, error) {
-	select {
-	case a := <-h.next:
-		return a.conn, a.err
-	case <-h.closed:
-		return nil, net.ErrClosed
-	}
-}
-
-func (h *handOff) Addr() net.Addr { return h.addr }
-
-// Close is called once by net/http.
-func (h *handOff) Close() error {
-	close(h.closed)
-	return nil
-}
-
-// A resumed connection begins with the bytes that were read before net/http got it.
-type resumed struct {
-	net.Conn
-	unread []byte
-}
-
-func (c *resumed) Read(p []byte) (int, error) {
-	if len(c.unread) == 0 {
-		return c.Conn.Read(p)
-	}
-	n := copy(p, c.unread)
-	c.unread = c.unread[n:]
-	return n, nil
-}
-
-// CloseWrite lets net/http see a refusal delivered before it drops a body that it has not read.
-func (c *resumed) CloseWrite() error {
-	if tcp, ok := c.Conn.(*net.TCPConn); ok {
-		return tcp.CloseWrite()
-	}
-	return errors.ErrUnsupported
 }

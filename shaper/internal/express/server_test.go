@@ -190,7 +190,7 @@ func TestASlowRequestIsLeftToNetHTTP(t *testing.T) {
 
 func TestSilentClientsAreCutOff(t *testing.T) {
 	for sent, after := range map[string]time.Duration{
-		"": headerTimeout, "POST / HT": restWithin + headerTimeout, post("/", "x"): idleTimeout,
+		"": headerTimeout, "POST / HT": headerTimeout, post("/", "x"): idleTimeout,
 	} {
 		withRig(t, func(t *testing.T, r *rig) {
 			c := r.dial()
