@@ -12,16 +12,17 @@ const fanOut = 4
 
 // A Heap is a priority queue whose items know their own place in it, so that
 // any of them can be moved or removed in O(log n). Ranks are kept beside the
-// items, which spares a large heap a cache miss for each comparison.
+// items, which spares a large heap a cache miss for each comparison. T is a
+// pointer to an item, or its [Slot].
 type Heap[R cmp.Ordered, T any] struct {
-	place func(*T) *int32
+	place func(T) *int32
 	nodes []node[R, T]
 }
 
 type node[R cmp.Ordered, T any] struct {
 	rank R
 	tie  uint64
-	item *T
+	item T
 }
 
 func (a node[R, T]) before(b node[R, T]) bool {
@@ -30,24 +31,24 @@ func (a node[R, T]) before(b node[R, T]) bool {
 
 // NewHeap returns an empty heap. place returns the field of an item that the
 // heap may use; it is 0 while the item is not in the heap.
-func NewHeap[R cmp.Ordered, T any](place func(*T) *int32) Heap[R, T] {
+func NewHeap[R cmp.Ordered, T any](place func(T) *int32) Heap[R, T] {
 	return Heap[R, T]{place: place}
 }
 
 // Len returns the number of items.
 func (h *Heap[R, T]) Len() int { return len(h.nodes) }
 
-// First returns the item of least rank, or nil.
-func (h *Heap[R, T]) First() (*T, R) {
+// First returns the item of least rank, or the zero T.
+func (h *Heap[R, T]) First() (T, R) {
 	if len(h.nodes) == 0 {
-		var zero R
-		return nil, zero
+		var none node[R, T]
+		return none.item, none.rank
 	}
 	return h.nodes[0].item, h.nodes[0].rank
 }
 
 // Least returns up to n items, by rank. Its cost does not depend on the heap's size.
-func (h *Heap[R, T]) Least(n int) (items []*T) {
+func (h *Heap[R, T]) Least(n int) (items []T) {
 	// next holds the places whose parents were taken, with the least rank last.
 	for next := make([]int, min(1, len(h.nodes))); len(next) > 0 && len(items) < n; {
 		i := next[len(next)-1]
@@ -61,7 +62,7 @@ func (h *Heap[R, T]) Least(n int) (items []*T) {
 }
 
 // Set adds the item or moves it. Of equal ranks, the lesser tie comes first.
-func (h *Heap[R, T]) Set(item *T, rank R, tie uint64) {
+func (h *Heap[R, T]) Set(item T, rank R, tie uint64) {
 	i := int(*h.place(item)) - 1
 	if i < 0 {
 		i = len(h.nodes)
@@ -73,7 +74,7 @@ func (h *Heap[R, T]) Set(item *T, rank R, tie uint64) {
 }
 
 // Remove takes the item out, if it is in.
-func (h *Heap[R, T]) Remove(item *T) {
+func (h *Heap[R, T]) Remove(item T) {
 	place := h.place(item)
 	if *place == 0 {
 		return
@@ -116,4 +117,21 @@ func (h *Heap[R, T]) settle(i int, n node[R, T]) {
 func (h *Heap[R, T]) put(i int, n node[R, T]) {
 	h.nodes[i] = n
 	*h.place(n.item) = int32(i + 1)
+}
+
+// A SlabHeap is a [Heap] of a slab's items that holds no pointer to them.
+type SlabHeap[R cmp.Ordered, T any] struct {
+	Heap[R, Slot]
+	items *Slab[T]
+}
+
+// NewSlabHeap is [NewHeap] for the items of a slab.
+func NewSlabHeap[R cmp.Ordered, T any](items *Slab[T], place func(*T) *int32) SlabHeap[R, T] {
+	return SlabHeap[R, T]{NewHeap[R](func(slot Slot) *int32 { return place(items.At(slot)) }), items}
+}
+
+// First returns the item of least rank, or nil.
+func (h *SlabHeap[R, T]) First() (*T, R) {
+	slot, rank := h.Heap.First()
+	return h.items.At(slot), rank
 }

@@ -14,7 +14,7 @@ type item struct {
 	place int32
 }
 
-func newItemHeap() Heap[int, item] { return NewHeap[int](func(i *item) *int32 { return &i.place }) }
+func newItemHeap() Heap[int, *item] { return NewHeap[int](func(i *item) *int32 { return &i.place }) }
 
 func TestHeapAgainstASortedSlice(t *testing.T) {
 	random, h := rand.New(rand.NewPCG(1, 1)), newItemHeap()

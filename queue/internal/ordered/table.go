@@ -19,6 +19,9 @@ type Table[T any] struct {
 // Len returns the number of items.
 func (t *Table[T]) Len() int { return t.items.Len() }
 
+// Items returns where the items lie.
+func (t *Table[T]) Items() *Slab[T] { return &t.items }
+
 // At returns the item in a slot, or nil for 0.
 func (t *Table[T]) At(slot Slot) *T { return t.items.At(slot) }
 

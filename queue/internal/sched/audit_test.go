@@ -28,7 +28,7 @@ func (s *Scheduler) snapshot(at int64) snapshot {
 	for j := range s.jobs.After(0) {
 		snap.jobs = append(snap.jobs, s.recordOf(j))
 	}
-	for _, k := range s.keys.Values() {
+	for _, k := range s.allKeys() {
 		if k.idleAt() > at {
 			snap.keys = append(snap.keys, k.record())
 		}
@@ -93,7 +93,7 @@ func (s *Scheduler) auditJobs() error {
 		if j.expiringAt != 0 {
 			expiring++
 		}
-		if held, _ := s.keys.Get(k.name); held != k || s.jobs.At(j.slot) != j || j.is(record.HoldsKey) != (k.holder == j.slot) ||
+		if held, _ := s.keys.Get(k.name); held != k.slot || s.jobs.At(j.slot) != j || j.is(record.HoldsKey) != (k.holder == j.slot) ||
 			j.is(record.Planned) != (s.lineup.byJob[j] != nil) || (j.expiringAt != 0) != (j.waiting() && j.mayExpire() && !j.is(record.Planned)) {
 			return fmt.Errorf("job %d is wrongly indexed: %+v", j.seq, j)
 		}
@@ -102,7 +102,7 @@ func (s *Scheduler) auditJobs() error {
 		return fmt.Errorf("the queue's sums are %+v %v, and a recount gives %+v %v", s.tally, s.bytes, all, bytes)
 	}
 	trees := []*tree{&s.scheduled, &s.active, &s.finished, &s.dead}
-	for _, k := range s.keys.Values() {
+	for _, k := range s.allKeys() {
 		if trees = append(trees, &k.urgent, &k.deferrable, &k.parked); k.tally != byKey[k] {
 			return fmt.Errorf("the sums of key %q are %+v, and a recount gives %+v", k.name, k.tally, byKey[k])
 		}
@@ -126,7 +126,7 @@ func (s *Scheduler) sound(t *tree, root ordered.Slot, least, most *job) bool {
 func (s *Scheduler) auditKeys() error {
 	var holds [holdKinds]int
 	pinned, weight := 0, 0.0
-	for _, k := range s.keys.Values() {
+	for _, k := range s.allKeys() {
 		holds[k.hold]++
 		if k.pinned() {
 			pinned++
@@ -171,7 +171,7 @@ func (s *Scheduler) auditLedger() error {
 		_, size := s.sizes(j)
 		homes, live = append(homes, j.payload.Frame, s.notes[j.slot][0].Frame, s.notes[j.slot][1].Frame), live+size
 	}
-	for _, k := range s.keys.Values() {
+	for _, k := range s.allKeys() {
 		if k.home != 0 {
 			homes, live = append(homes, k.home), live+keyBytes+int64(len(k.name))
 		}

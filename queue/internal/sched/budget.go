@@ -181,7 +181,7 @@ func (s *Scheduler) Unused() []func() {
 func (s *Scheduler) AskAgain() {
 	s.lineup.revoke()
 	s.wait.until = 0
-	for _, k := range s.keys.Values() {
+	for _, k := range s.allKeys() {
 		if k.budgetAt() > s.now {
 			k.wait.until = 0
 			s.refresh(k)

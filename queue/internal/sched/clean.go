@@ -84,7 +84,8 @@ func (e evacuator) Note(seq uint64, kind record.NoteKind, at record.Ref) {
 }
 
 func (e evacuator) Key(frame uint64, old record.Key) {
-	k, held := e.keys.Get(old.Name)
+	slot, held := e.keys.Get(old.Name)
+	k := e.keyring.At(slot)
 	switch {
 	case !held || k.home != frame:
 	case k.idleAt() > e.now || k.strain.Failures > 0:

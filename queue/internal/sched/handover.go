@@ -107,7 +107,7 @@ func (s *Scheduler) rebase() {
 	for p := s.lineup.front; p != nil; p = p.next {
 		p.tag -= origin
 	}
-	for _, k := range s.keys.Values() {
+	for _, k := range s.allKeys() {
 		k.start -= origin
 		s.refresh(k)
 	}

@@ -140,7 +140,7 @@ func (s *Scheduler) link(j *job) {
 		s.jobs.insert(t, j)
 	}
 	if j.waiting() && j.mayExpire() && !j.is(record.Planned) {
-		s.expiring.Set(j, j.Expires, j.seq)
+		s.expiring.Set(j.slot, j.Expires, j.seq)
 	}
 	if j.is(record.HoldsKey) {
 		s.keyOf(j).holder = j.slot
@@ -154,7 +154,7 @@ func (s *Scheduler) unlink(j *job) {
 	} else {
 		s.lineup.remove(j)
 	}
-	s.expiring.Remove(j)
+	s.expiring.Remove(j.slot)
 	if k := s.keyOf(j); k.holder == j.slot {
 		k.holder = 0
 	}

@@ -20,13 +20,13 @@ const recheck = int64(time.Millisecond)
 type key struct {
 	tally
 	name   string
-	slot   ordered.Slot // in Scheduler.keyring
 	limits *limits
 
 	// Its waiting jobs that are not planned: in the bucket, by whether they
 	// could have been parked, and in the park.
 	urgent, deferrable, parked tree
 	holder                     ordered.Slot // started and not ended, where keys are ordered
+	slot                       ordered.Slot // its own, in Scheduler.keyring
 
 	paces     paces
 	restUntil int64
@@ -89,24 +89,31 @@ func (k *key) record() record.Key {
 
 // lookup returns the named key, or a new one that the scheduler does not hold.
 func (s *Scheduler) lookup(name string) *key {
-	if k, held := s.keys.Get(name); held {
-		return k
+	if slot, held := s.keys.Get(name); held {
+		return s.keyring.At(slot)
 	}
 	return &key{name: name, limits: s.keyed.of(name, queue.Override{})}
 }
 
 // keyNamed returns the named key, which it adds if need be.
 func (s *Scheduler) keyNamed(name string) *key {
-	k, held := s.keys.Get(name)
+	slot, held := s.keys.Get(name)
 	if !held {
-		name = strings.Clone(name) // it may be part of a whole request
-		slot := s.keyring.New()
-		k = s.keyring.At(slot)
-		*k = key{name: name, slot: slot, limits: s.keyed.of(name, queue.Override{})}
-		s.keys.Set(name, k)
+		name, slot = strings.Clone(name), s.keyring.New() // the name may be part of a whole request
+		*s.keyring.At(slot) = key{name: name, slot: slot, limits: s.keyed.of(name, queue.Override{})}
+		s.keys.Set(name, slot)
 		s.holds[holdNoWork]++
 	}
-	return k
+	return s.keyring.At(slot)
+}
+
+// allKeys returns the keys in the order of their names.
+func (s *Scheduler) allKeys() []*key {
+	keys := make([]*key, 0, s.keys.Len())
+	for _, slot := range s.keys.Values() {
+		keys = append(keys, s.keyring.At(slot))
+	}
+	return keys
 }
 
 // saveKey writes down a key's paces, rest, pause and override.
@@ -216,7 +223,7 @@ func (s *Scheduler) refresh(k *key) {
 	if hold == holdNone {
 		s.offerTurn(k, next)
 	} else {
-		s.turns.Remove(k)
+		s.turns.Remove(k.slot)
 	}
 	k.hold = hold
 
@@ -231,14 +238,14 @@ func (s *Scheduler) refresh(k *key) {
 	// A refilled job is older than one that cannot wait and would leave before it,
 	// so refilling under such a job would put it behind the whole park.
 	if parked := s.jobs.first(k.parked); parked != nil && !k.paused && k.urgent.empty() && k.count(queue.Queued) < k.limits.capacity/2 {
-		s.refills.Set(k, parked.seq, 0)
+		s.refills.Set(k.slot, parked.seq, 0)
 	} else {
-		s.refills.Remove(k)
+		s.refills.Remove(k.slot)
 	}
 
 	if k.empty() && !k.pinned() {
 		if k.idleAt() <= s.now {
-			s.alarms.Remove(k)
+			s.alarms.Remove(k.slot)
 			s.rehomeKey(k, 0)
 			s.keys.Delete(k.name)
 			s.keyring.Free(k.slot)
@@ -248,9 +255,9 @@ func (s *Scheduler) refresh(k *key) {
 	}
 	s.holds[hold]++
 	if alarm == Never {
-		s.alarms.Remove(k)
+		s.alarms.Remove(k.slot)
 	} else {
-		s.alarms.Set(k, alarm, 0)
+		s.alarms.Set(k.slot, alarm, 0)
 	}
 }
 
@@ -262,5 +269,5 @@ func (s *Scheduler) offerTurn(k *key, next *job) {
 	if !k.joined {
 		tie |= 1 << 63
 	}
-	s.turns.Set(k, k.start+s.shareOf(next), tie)
+	s.turns.Set(k.slot, k.start+s.shareOf(next), tie)
 }

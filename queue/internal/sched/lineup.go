@@ -37,7 +37,7 @@ type lineup struct {
 	byJob       map[*job]*plan
 	bytes       int64
 
-	early     ordered.Heap[int64, plan] // those that wait for their key, by when it opens
+	early     ordered.Heap[int64, *plan] // those that wait for their key, by when it opens
 	earlyCost int64
 
 	// Plans become ready, which is stored and loaded, in the order of planning,

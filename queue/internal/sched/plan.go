@@ -46,8 +46,8 @@ func (s *Scheduler) Plan(ahead time.Duration, want int) {
 			return
 		case early && !s.mayPlanEarly(want):
 			// The key stands aside until it opens, and keeps its place in the fair order.
-			s.turns.Remove(k)
-			s.alarms.Set(k, opens, 0)
+			s.turns.Remove(k.slot)
+			s.alarms.Set(k.slot, opens, 0)
 			continue
 		}
 		at, start := s.lineup.placeOf(p), max(s.now, opens)

@@ -15,14 +15,14 @@ const longestDrain = 1<<53 - 1
 // describing a queue never walks its keys.
 func (s *Scheduler) place(k *key) {
 	if n := k.unfinished(); n > 0 {
-		s.heaviest.Set(k, -n, 0)
+		s.heaviest.Set(k.slot, -n, 0)
 	} else {
-		s.heaviest.Remove(k)
+		s.heaviest.Remove(k.slot)
 	}
 	if seconds := k.drain(k.limits); seconds > 0 {
-		s.slowest.Set(k, -seconds, 0)
+		s.slowest.Set(k.slot, -seconds, 0)
 	} else {
-		s.slowest.Remove(k)
+		s.slowest.Remove(k.slot)
 	}
 }
 
@@ -60,7 +60,10 @@ func millis(seconds float64) int64 { return int64(min(math.Round(1000*seconds), 
 
 // Heaviest returns up to most keys, those with most jobs that have not ended first.
 func (s *Scheduler) Heaviest(most int) (names []string) {
-	keys := s.heaviest.Least(most)
+	var keys []*key
+	for _, slot := range s.heaviest.Least(most) {
+		keys = append(keys, s.keyring.At(slot))
+	}
 	slices.SortFunc(keys, func(a, b *key) int {
 		return cmp.Or(cmp.Compare(b.unfinished(), a.unfinished()), cmp.Compare(a.name, b.name))
 	})

@@ -13,7 +13,7 @@ func (s *Scheduler) Reconfigure(cfg queue.Config) {
 		s.setPaces(s.paces().settled(&before, s.now))
 		s.log.Head(&s.head)
 	}
-	for _, k := range s.keys.Values() {
+	for _, k := range s.allKeys() {
 		old := k.limits
 		if k.limits = s.keyed.of(k.name, old.override); !k.limits.sameRates(old) && k.paces != (paces{}) {
 			k.paces = k.paces.settled(old, s.now)

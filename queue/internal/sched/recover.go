@@ -47,7 +47,7 @@ func (s *Scheduler) TakeOver(now int64, log *record.Writer, secret [16]byte) err
 	s.setPaces(s.paces().charged(&s.limits, latest, int64(s.tally.planned), s.tally.plannedCost))
 	s.head.Closed = false
 	s.log.Head(&s.head)
-	for _, k := range s.keys.Values() {
+	for _, k := range s.allKeys() {
 		if k.planned > 0 && k.limits.paced() {
 			k.paces = k.paces.charged(k.limits, latest, int64(k.planned), k.plannedCost)
 			s.saveKey(k)

@@ -38,22 +38,22 @@ type Scheduler struct {
 
 	jobs    forest
 	notes   map[ordered.Slot]record.Notes // of the jobs that have any; nil while empty, as a map never shrinks
-	keys    btree.Map[string, *key]
+	keys    btree.Map[string, ordered.Slot]
 	keyring ordered.Slab[key] // where those keys lie
 	// Each job that is not waiting is in one of these, ordered by Status.At.
 	scheduled, active, finished, dead tree
-	expiring                          ordered.Heap[int64, job] // waiting jobs whose TTL runs
+	expiring                          ordered.SlabHeap[int64, job] // waiting jobs whose TTL runs
 
-	turns   ordered.Heap[float64, key] // keys that may release, by tag
-	alarms  ordered.Heap[int64, key]   // keys to look at again, by instant
-	refills ordered.Heap[uint64, key]  // keys with parked jobs and room for them, by age
-	holds   [holdKinds]int             // keys by what holds them
-	virtual float64                    // the greatest tag handed over
-	weight  float64                    // of the keys with work due
-	pinned  int                        // keys that are paused or overridden
+	turns   ordered.SlabHeap[float64, key] // keys that may release, by tag
+	alarms  ordered.SlabHeap[int64, key]   // keys to look at again, by instant
+	refills ordered.SlabHeap[uint64, key]  // keys with parked jobs and room for them, by age
+	holds   [holdKinds]int                 // keys by what holds them
+	virtual float64                        // the greatest tag handed over
+	weight  float64                        // of the keys with work due
+	pinned  int                            // keys that are paused or overridden
 
-	heaviest ordered.Heap[int, key]     // keys with jobs that have not ended, most first
-	slowest  ordered.Heap[float64, key] // paced keys with jobs waiting, longest to drain first
+	heaviest ordered.SlabHeap[int, key]     // keys with jobs that have not ended, most first
+	slowest  ordered.SlabHeap[float64, key] // paced keys with jobs waiting, longest to drain first
 
 	lineup lineup
 	ahead  int64 // how far ahead of the clock releases are planned
@@ -78,20 +78,16 @@ type Counters struct {
 
 // New returns the scheduler of an empty queue. cfg must have no problems.
 func New(cfg queue.Config, counters *Counters) *Scheduler {
-	return &Scheduler{
-		cfg:      cfg,
-		counters: counters,
-		limits:   queueLimits(&cfg),
-		keyed:    newKeyedLimits(&cfg),
-		expiring: ordered.NewHeap[int64](func(j *job) *int32 { return &j.expiringAt }),
-		turns:    ordered.NewHeap[float64](func(k *key) *int32 { return &k.turnsAt }),
-		alarms:   ordered.NewHeap[int64](func(k *key) *int32 { return &k.alarmsAt }),
-		refills:  ordered.NewHeap[uint64](func(k *key) *int32 { return &k.refillsAt }),
-		heaviest: ordered.NewHeap[int](func(k *key) *int32 { return &k.heaviestAt }),
-		slowest:  ordered.NewHeap[float64](func(k *key) *int32 { return &k.slowestAt }),
-		lineup:   newLineup(),
-		spends:   newSpends(),
+	s := &Scheduler{
+		cfg: cfg, counters: counters, limits: queueLimits(&cfg), keyed: newKeyedLimits(&cfg), lineup: newLineup(), spends: newSpends(),
 	}
+	s.expiring = ordered.NewSlabHeap[int64](s.jobs.Items(), func(j *job) *int32 { return &j.expiringAt })
+	s.turns = ordered.NewSlabHeap[float64](&s.keyring, func(k *key) *int32 { return &k.turnsAt })
+	s.alarms = ordered.NewSlabHeap[int64](&s.keyring, func(k *key) *int32 { return &k.alarmsAt })
+	s.refills = ordered.NewSlabHeap[uint64](&s.keyring, func(k *key) *int32 { return &k.refillsAt })
+	s.heaviest = ordered.NewSlabHeap[int](&s.keyring, func(k *key) *int32 { return &k.heaviestAt })
+	s.slowest = ordered.NewSlabHeap[float64](&s.keyring, func(k *key) *int32 { return &k.slowestAt })
+	return s
 }
 
 // Secret returns the queue's secret, which its first owner chose.

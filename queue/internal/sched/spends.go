@@ -25,7 +25,7 @@ func (e *spend) liveBytes() int64 { return spendBytes + int64(len(e.Limit)+len(e
 // spends are what released jobs took from budgets, for as long as it matters.
 type spends struct {
 	byCounter map[record.Counter]*spend // nil while empty, as a map never shrinks
-	ending    ordered.Heap[int64, spend]
+	ending    ordered.Heap[int64, *spend]
 }
 
 func newSpends() spends {

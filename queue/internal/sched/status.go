@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/internal/ordered"
 )
 
 var bottleneckOfHold = [holdKinds]queue.Bottleneck{
@@ -102,12 +103,12 @@ func (s *Scheduler) Key(name string, consumers bool, wall func(int64) time.Time)
 // override. The next run starts at next, which is nil if there is none.
 func (s *Scheduler) ScanKeys(from string, state queue.State, most int) (found []string, next *string) {
 	seen := 0
-	s.keys.Ascend(from, func(name string, k *key) bool {
+	s.keys.Ascend(from, func(name string, slot ordered.Slot) bool {
 		if seen++; seen > 16*stepLimit || len(found) == most {
 			next = &name
 			return false
 		}
-		if k.count(state) > 0 || state == 0 && (k.counts() != queue.Counts{} || k.pinned() || k.restUntil > s.now) {
+		if k := s.keyring.At(slot); k.count(state) > 0 || state == 0 && (k.counts() != queue.Counts{} || k.pinned() || k.restUntil > s.now) {
 			found = append(found, name)
 		}
 		return true

@@ -158,7 +158,7 @@ func (s *Scheduler) resumeClimbs() {
 	if from := s.head.Strain.ClimbFrom; from != 0 {
 		s.climb = s.queueClimb(from)
 	}
-	for _, k := range s.keys.Values() {
+	for _, k := range s.allKeys() {
 		if from := k.strain.ClimbFrom; from != 0 {
 			k.paces.climb = s.keyClimb(from)
 		}
