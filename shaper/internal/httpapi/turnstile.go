@@ -7,7 +7,8 @@ import (
 )
 
 const (
-	// A node that is later than napLate in waking from a nap has more work than processors.
+	// A nap that takes napLate more than the shortest so far shows more work than processors.
+	// It is not held against napTime, since some systems' timers are always late.
 	napTime, napLate = time.Millisecond, 500 * time.Microsecond
 	// A pause as long as lull between two refusals does what a nap would.
 	lull = 10 * time.Millisecond
@@ -32,10 +33,11 @@ type turnstile struct {
 
 	group, passed int
 	last          time.Time
+	shortest      time.Duration
 }
 
 func newTurnstile() *turnstile {
-	return &turnstile{nap: nap, turn: make(chan struct{}, 1), group: firstGroup}
+	return &turnstile{nap: nap, turn: make(chan struct{}, 1), group: firstGroup, shortest: longestHold}
 }
 
 func nap() time.Duration {
@@ -58,13 +60,19 @@ func (t *turnstile) pass(ctx context.Context, jobs int) {
 		t.passed = 0
 	}
 	if t.passed >= t.group {
-		if t.passed = 0; t.nap() > napTime+napLate {
-			t.group = max(1, t.group/2)
-		} else {
-			t.group = min(t.group+1, largestGroup)
-		}
+		t.nextGroup()
 	}
 	t.passed += 1 + jobs/jobsPerRequest
 	t.last = time.Now()
 	<-t.turn
+}
+
+func (t *turnstile) nextGroup() {
+	took := t.nap()
+	t.passed, t.shortest = 0, min(t.shortest, took)
+	if took > t.shortest+napLate {
+		t.group = max(1, t.group/2)
+	} else {
+		t.group = min(t.group+1, largestGroup)
+	}
 }

@@ -78,6 +78,19 @@ func TestAFloodIsHeldToWhatTheNodeCanTake(t *testing.T) {
 	}
 }
 
+func TestCoarseTimersAreNotTakenForLoad(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		gate := newTurnstile()
+		napsOf(gate, func() time.Duration { return 4 * napTime })
+		for range 50_000 {
+			gate.pass(t.Context(), 1)
+		}
+		if gate.group != largestGroup {
+			t.Errorf("refusals leave in groups of %d", gate.group)
+		}
+	})
+}
+
 func TestNoRefusalIsHeldForLong(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const late = 20 * time.Millisecond
