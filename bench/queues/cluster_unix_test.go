@@ -13,6 +13,7 @@ import (
 	"github.com/sluice/sluice/internal/natstest"
 	"github.com/sluice/sluice/internal/sluicetest"
 	"github.com/sluice/sluice/internal/wire"
+	"github.com/sluice/sluice/queue"
 )
 
 // BenchmarkHandOver reports the longest time that a consumer on another node
@@ -49,7 +50,12 @@ func BenchmarkHandOver(b *testing.B) {
 			wait, refused := longestWait(b, others[0], func() bool { now := statusOf(others[0]).Owner; return now != was && now != "" })
 			reportMS(b, wait, "pause")
 			b.ReportMetric(float64(refused), "refused-pulls")
-			if counts := statusOf(others[1]).Counts; counts.Queued+counts.Active != backlog {
+			var status queue.Status
+			others[1].Await("the third node to reach the new owner", func() bool {
+				status = statusOf(others[1])
+				return status.Bottleneck != queue.BottleneckUnavailable
+			})
+			if counts := status.Counts; counts.Queued+counts.Active != backlog {
 				b.Errorf("the new owner holds %+v", counts)
 			}
 		})
