@@ -37,6 +37,10 @@ type committer struct {
 	stored  uint64
 	waiting []awaitedFrame // oldest first
 
+	submitted uint64 // the frame that holds the newest submission
+	takenAt   int64  // when the last append began
+	held      bool   // the next is put off, and the term's timer is set for it
+
 	limit   int
 	usual   time.Duration // a moving average of the time an append takes
 	worst   time.Duration // the slowest recent append or read
@@ -148,7 +152,7 @@ func (p point) wait(ctx context.Context) error {
 }
 
 func (t *term) wakeWriter() {
-	if t.log.Pending() > 0 {
+	if t.log.Pending() > 0 && !t.commit.held {
 		wake.Nudge(t.commit.work)
 	}
 }
@@ -158,11 +162,7 @@ func (t *term) appendFrames() {
 	q, c := t.q, &t.commit
 	for {
 		q.mu.Lock()
-		f, ok := t.log.Take(t.clock.now(), q.wall.Now().UnixNano())
-		if c.sending = f; c.taken != nil {
-			close(c.taken)
-			c.taken = nil
-		}
+		f, ok := t.takeFrame()
 		q.mu.Unlock()
 		if !ok {
 			select {
@@ -183,6 +183,22 @@ func (t *term) appendFrames() {
 		t.frameStored(f, took)
 		q.mu.Unlock()
 	}
+}
+
+// takeFrame returns the next frame to append, if one is due.
+func (t *term) takeFrame() (f record.Frame, ok bool) {
+	c, now := &t.commit, t.clock.now()
+	if c.held {
+		return f, false
+	}
+	if f, ok = t.log.Take(now, t.q.wall.Now().UnixNano()); ok {
+		c.takenAt = now
+	}
+	if c.sending = f; c.taken != nil {
+		close(c.taken)
+		c.taken = nil
+	}
+	return f, ok
 }
 
 // append sends f until the stream shows whether it is stored. Giving up is no

@@ -78,6 +78,7 @@ func (q *Queue) admit(ctx context.Context, pending []admission) (t *term, reache
 			if a := &pending[reached]; a.err == nil {
 				if a.view, a.err = t.sched.Submit(&a.offer); a.err == nil {
 					a.stored, room = t.commitPoint(), t.roomPoint()
+					t.commit.submitted = t.log.Last()
 				}
 			}
 		}

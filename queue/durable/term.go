@@ -156,7 +156,7 @@ func (t *term) open() {
 func (t *term) close() {
 	q := t.q
 	q.mu.Lock()
-	t.ended = true
+	t.ended, t.commit.held = true, false
 	q.term, q.down = nil, queue.ErrUnavailable.Withf("the queue is closed")
 	t.sched.Close()
 	stored, closed := t.commitPoint(), q.down
@@ -208,12 +208,17 @@ func (t *term) step() {
 	}
 	nextAsk := t.askBudgets()
 	t.dismissOverdue(now)
+	appendAt := t.appendAt(now, ahead)
+	t.commit.held = appendAt > now
 	t.wakeWriter()
 
 	// Plans are made far ahead, so they can wait to be made a few at a time.
 	next := min(t.sched.NextDue(), max(t.sched.NextPlan(want), now+int64(time.Millisecond)))
 	if t.pullers.Len() > 0 {
 		next = min(next, max(t.sched.NextHandOver(), t.gatherUntil), nextAsk)
+	}
+	if t.commit.held {
+		next = min(next, appendAt)
 	}
 	if next < t.timerAt {
 		t.timerAt = next

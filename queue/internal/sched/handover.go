@@ -100,6 +100,15 @@ func (s *Scheduler) NextHandOver() int64 {
 	return max(open, next)
 }
 
+// Stock returns the instant at which the queue's pace lets out its next job,
+// which is past if consumers lag, and how long the ready plans last at its rate.
+func (s *Scheduler) Stock() (opens int64, lasts time.Duration) {
+	if ready := s.lineup.readyLen - s.lineup.early.Len(); ready > 0 && !s.limits.rate.IsZero() {
+		lasts = time.Duration(timeFor(s.limits.rate, int64(ready)))
+	}
+	return s.paces().openAt(&s.limits), lasts
+}
+
 // rebase moves the origin of the tags to the one last handed over.
 func (s *Scheduler) rebase() {
 	origin := s.virtual
