@@ -7,9 +7,10 @@ import (
 )
 
 const (
-	// A nap that takes napLate more than the shortest so far shows more work than processors.
-	// It is not held against napTime, since some systems' timers are always late.
-	napTime, napLate = time.Millisecond, 500 * time.Microsecond
+	napTime = time.Millisecond
+	// Waiting longer than crowded for a processor shows more work than processors. The
+	// length of a nap would not show it: Go's timers are latest in a process that is idle.
+	crowded = 200 * time.Microsecond
 	// A pause as long as lull between two refusals does what a nap would.
 	lull = 10 * time.Millisecond
 
@@ -25,26 +26,19 @@ const (
 // pull would wait behind the whole flood, and the queue fall short of its pace.
 //
 // A caller sends its next request when it has the answer to its last. So
-// refusals are let through in groups, with a nap between two. A late nap halves
-// the group, and any other adds one to it.
+// refusals are let through in groups, with a nap between two. If work is still
+// waiting to run after the nap, the group is halved, and otherwise it grows by one.
 type turnstile struct {
-	nap  func() time.Duration // returns how long it took
-	turn chan struct{}        // guards the rest, and serves its waiters in order
+	nap   func()
+	yield func()        // returns when the goroutines that wait to run have had their turn
+	turn  chan struct{} // guards the rest, and serves its waiters in order
 
 	group, passed int
 	last          time.Time
-	shortest      time.Duration
 }
 
 func newTurnstile() *turnstile {
-	return &turnstile{nap: nap, turn: make(chan struct{}, 1), group: firstGroup, shortest: longestHold}
-}
-
-func nap() time.Duration {
-	began := time.Now()
-	runtime.Gosched() // a goroutine that a timer wakes goes ahead of those that wait to run
-	time.Sleep(napTime)
-	return time.Since(began)
+	return &turnstile{nap: func() { time.Sleep(napTime) }, yield: runtime.Gosched, turn: make(chan struct{}, 1), group: firstGroup}
 }
 
 // pass returns when the refusal of some jobs may be sent, after longestHold and a nap at most.
@@ -68,9 +62,10 @@ func (t *turnstile) pass(ctx context.Context, jobs int) {
 }
 
 func (t *turnstile) nextGroup() {
-	took := t.nap()
-	t.passed, t.shortest = 0, min(t.shortest, took)
-	if took > t.shortest+napLate {
+	t.nap()
+	woke := time.Now()
+	t.yield() // a goroutine that a timer wakes goes ahead of those that wait to run
+	if t.passed = 0; time.Since(woke) > crowded {
 		t.group = max(1, t.group/2)
 	} else {
 		t.group = min(t.group+1, largestGroup)

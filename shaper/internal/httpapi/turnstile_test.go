@@ -12,15 +12,6 @@ import (
 	"github.com/sluice/sluice/queue"
 )
 
-// napsOf gives a turnstile naps that last as long as took says.
-func napsOf(t *turnstile, took func() time.Duration) {
-	t.nap = func() time.Duration {
-		d := took()
-		time.Sleep(d)
-		return d
-	}
-}
-
 func TestOccasionalRefusalsNeverWait(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		gate := newTurnstile()
@@ -46,16 +37,15 @@ func TestAFloodIsHeldToWhatTheNodeCanTake(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				// Each refusal brings one more request, and a nap ends when those have been served.
+				// Each refusal brings one more request, and a yield ends when those have been served.
 				gate, longest := newTurnstile(), time.Duration(0)
 				var sent, served atomic.Int64
-				napsOf(gate, func() time.Duration {
-					time.Sleep(time.Nanosecond) // until every caller has counted itself
+				gate.yield = func() {
 					n := sent.Load()
-					d := max(napTime, time.Duration(n-served.Swap(n))*c.cost)
-					longest = max(longest, d)
-					return d
-				})
+					work := time.Duration(n-served.Swap(n)) * c.cost
+					longest = max(longest, work)
+					time.Sleep(work - napTime)
+				}
 				ctx, cancel := context.WithTimeout(t.Context(), 2*time.Second)
 				defer cancel()
 				var callers sync.WaitGroup
@@ -78,10 +68,13 @@ func TestAFloodIsHeldToWhatTheNodeCanTake(t *testing.T) {
 	}
 }
 
-func TestCoarseTimersAreNotTakenForLoad(t *testing.T) {
+func TestLateTimersAreNotTakenForLoad(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		gate := newTurnstile()
-		napsOf(gate, func() time.Duration { return 4 * napTime })
+		gate, naps := newTurnstile(), time.Duration(0)
+		gate.nap = func() {
+			naps++
+			time.Sleep((1 + naps%4) * napTime)
+		}
 		for range 50_000 {
 			gate.pass(t.Context(), 1)
 		}
@@ -95,7 +88,7 @@ func TestNoRefusalIsHeldForLong(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const late = 20 * time.Millisecond
 		gate, began := newTurnstile(), time.Now()
-		napsOf(gate, func() time.Duration { return late })
+		gate.yield = func() { time.Sleep(late - napTime) }
 		var callers sync.WaitGroup
 		for range 5000 {
 			callers.Go(func() { gate.pass(t.Context(), 1) })
