@@ -34,7 +34,7 @@ dist:
 test-deploy:
 	cd deploy/check && go test -count=1 ./...
 
-# Every benchmark, beside its peers: about half an hour. Needs redis-server, Node.js and wrk. ONLY is a pattern of names.
+# Every benchmark, beside its peers: about half an hour. Needs redis-server, Node.js, wrk and nginx. ONLY is a pattern of names.
 bench: ONLY ?= .
 bench:
 	cd bench/queues/bullmq && npm ci --ignore-scripts --no-audit --no-fund
