@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -136,3 +137,8 @@ func (s *Store) exchange(ctx context.Context, server *redis.Client, scripts []*s
 }
 
 func isNoScript(err error) bool { return err != nil && redis.HasErrorPrefix(err, "NOSCRIPT") }
+
+// isFull also knows the form of Redis 6, which wraps an error from inside a script in one of its own.
+func isFull(err error) bool {
+	return redis.IsOOMError(err) || err != nil && strings.Contains(err.Error(), ": -OOM ")
+}

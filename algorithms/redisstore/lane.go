@@ -137,7 +137,7 @@ func (l *lane) run(b *batch) {
 	// the move says nothing of the others.
 	fault := scripts[0].err
 	if slices.ContainsFunc(scripts, func(sc *script) bool {
-		return sc.err == nil || redis.IsOOMError(sc.err) || redis.IsTryAgainError(sc.err)
+		return sc.err == nil || isFull(sc.err) || redis.IsTryAgainError(sc.err)
 	}) {
 		fault = nil
 	}
