@@ -19,8 +19,11 @@ const (
 // One that stops to wait for its settlements falls behind, which ends the wait.
 func (t *term) appendAt(now int64, ahead time.Duration) int64 {
 	c := &t.commit
+	if pending := t.log.Pending(); pending == 0 || pending >= usualFrame || c.submitted > c.stored {
+		return now
+	}
 	opens, lasts := t.sched.Stock()
-	if pending := t.log.Pending(); pending == 0 || pending >= usualFrame || c.submitted > c.stored || lasts < ahead/2 {
+	if lasts < ahead/2 {
 		return now
 	}
 	return min(c.takenAt+spacing, opens+maxLag)

@@ -62,10 +62,11 @@ func (t *turnstile) pass(ctx context.Context, jobs int) {
 }
 
 func (t *turnstile) nextGroup() {
+	t.passed = 0
 	t.nap()
 	woke := time.Now()
 	t.yield() // a goroutine that a timer wakes goes ahead of those that wait to run
-	if t.passed = 0; time.Since(woke) > crowded {
+	if time.Since(woke) > crowded {
 		t.group = max(1, t.group/2)
 	} else {
 		t.group = min(t.group+1, largestGroup)
