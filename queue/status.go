@@ -93,6 +93,7 @@ const (
 	BottleneckKeyPaused    Bottleneck = "key_paused"
 	BottleneckKeyRate      Bottleneck = "key_rate" // a key's rate or cost rate
 	BottleneckKeyInFlight  Bottleneck = "key_in_flight"
+	BottleneckKeyFailing   Bottleneck = "key_failing" // of a queue: only keys whose deliveries fail have jobs waiting
 	BottleneckThrottled    Bottleneck = "throttled"
 	BottleneckUpstreamDown Bottleneck = "upstream_down" // deliveries fail, and only probes are sent
 	BottleneckRecovering   Bottleneck = "recovering"    // the rate is climbing back after a push-back or an outage

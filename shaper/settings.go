@@ -10,6 +10,7 @@ import (
 	"os"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/caarlos0/env/v11"
 	"github.com/nats-io/nats.go"
@@ -56,6 +57,16 @@ type Settings struct {
 	// Replicas of each stream. Zero means 3 on a NATS cluster, and otherwise 1.
 	Replicas int `env:"SLUICE_REPLICAS"`
 
+	// NATSDomain is the JetStream domain of an external NATS. Default: that of the server that is reached.
+	NATSDomain string `env:"SLUICE_NATS_DOMAIN"`
+
+	// CacheSize bounds the stored frames that all queues together keep in memory.
+	CacheSize string `env:"SLUICE_CACHE_SIZE" envDefault:"128MiB"`
+	// MaxCounters bounds the counters of limits that are kept in memory.
+	MaxCounters int `env:"SLUICE_MAX_COUNTERS" envDefault:"2000000"`
+	// MaxConnections bounds the connections that clients have open. Zero leaves that to the limit on open files.
+	MaxConnections int `env:"SLUICE_MAX_CONNECTIONS"`
+
 	// NodeName is what other nodes and the API call this one. Default: the host's name and the API's port.
 	NodeName string `env:"SLUICE_NODE_NAME"`
 
@@ -87,6 +98,7 @@ type parsed struct {
 	cert, gatewayCert *tls.Config // nil for none
 	hosts             []string
 	syncEvery         time.Duration
+	cacheBytes        int64
 	credentials       []nats.Option
 	watch             bool // the configuration file
 }
@@ -114,6 +126,11 @@ func (s *Settings) parse(ctx context.Context, logger *slog.Logger) (p parsed, er
 	check("SLUICE_NAMESPACE", wire.CheckName(s.Namespace))
 	check("SLUICE_REPLICAS", s.checkReplicas())
 	check("SLUICE_NODE_NAME", checkNodeName(s.NodeName))
+	check("SLUICE_NATS_DOMAIN", s.checkDomain())
+	check("SLUICE_MAX_COUNTERS", checkCount(s.MaxCounters))
+	check("SLUICE_MAX_CONNECTIONS", checkCount(s.MaxConnections))
+	p.cacheBytes, err = parseCacheSize(s.CacheSize)
+	check("SLUICE_CACHE_SIZE", err)
 	p.credentials, err = s.credentials()
 	faults = append(faults, err)
 	if s.NATSURL != "" {
@@ -137,6 +154,36 @@ func (s *Settings) checkReplicas() error {
 		return errors.New("the embedded NATS server holds one replica: set SLUICE_NATS_URL to a cluster for more")
 	}
 	return nil
+}
+
+func (s *Settings) checkDomain() error {
+	switch {
+	case s.NATSDomain == "":
+		return nil
+	case s.NATSURL == "":
+		return errors.New("it is for an external NATS, so set SLUICE_NATS_URL too")
+	case strings.ContainsAny(s.NATSDomain, ".*>") || strings.ContainsFunc(s.NATSDomain, func(r rune) bool { return unicode.IsSpace(r) || unicode.IsControl(r) }):
+		return fmt.Errorf("must be the name of a JetStream domain, with no space, '.', '*' or '>', not %.40q", s.NATSDomain)
+	}
+	return nil
+}
+
+func checkCount(n int) error {
+	if n < 0 {
+		return fmt.Errorf("must be above zero, not %d", n)
+	}
+	return nil
+}
+
+// leastCache holds a few of the largest frames of a stock NATS server.
+const leastCache = 4 * units.MiB
+
+func parseCacheSize(text string) (int64, error) {
+	size, err := units.ParseSize(text)
+	if err != nil || size < leastCache {
+		return 0, fmt.Errorf("must be a size from %s, such as 128MiB, not %.40q", units.FormatSize(leastCache), text)
+	}
+	return size, nil
 }
 
 // either reports whether text is the first of two words, which is the default.

@@ -42,6 +42,11 @@ var settingHelp = map[string]string{
 	"SLUICE_GATEWAY_TLS_CERT": "a PEM `FILE` with the gateway's certificate chain; turns TLS on",
 	"SLUICE_GATEWAY_TLS_KEY":  "a PEM `FILE` with that certificate's key",
 
+	"SLUICE_CACHE_SIZE":      "the `SIZE` of the stored jobs that all queues together keep in memory",
+	"SLUICE_MAX_COUNTERS":    "the most counters of limits, a `NUMBER`, that are kept in memory",
+	"SLUICE_MAX_CONNECTIONS": "the most connections, a `NUMBER`, that clients may have open; by default what the limit on open files leaves",
+
+	"SLUICE_NATS_DOMAIN":     "the JetStream `DOMAIN` of the external NATS; by default that of the server that is reached",
 	"SLUICE_NODE_NAME":       "this node's `NAME` in a cluster; by default the host's name and the API's port",
 	"SLUICE_NATS_CREDS_FILE": "a credentials `FILE` for the external NATS",
 	"SLUICE_NATS_NKEY_FILE":  "a `FILE` with an nkey seed for the external NATS",
