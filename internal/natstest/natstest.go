@@ -4,6 +4,7 @@ package natstest
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net"
@@ -25,9 +26,14 @@ const (
 
 // A Cluster is one server or several. Use it from the test's own goroutine.
 type Cluster struct {
-	t       testing.TB
-	options []*server.Options
-	servers []*server.Server
+	t           testing.TB
+	options     []*server.Options
+	servers     []*server.Server
+	credentials nats.Option // may be nil
+
+	// With a program, the servers are processes instead.
+	program, config string
+	processes       []*process
 }
 
 // Start runs one server. Each change is applied to its options first.
@@ -39,26 +45,55 @@ func Start(t testing.TB, changes ...func(*server.Options)) *Cluster {
 // StartCluster runs three servers, and returns once they can hold a stream with three replicas.
 func StartCluster(t testing.TB, changes ...func(*server.Options)) *Cluster {
 	t.Helper()
+	return StartClusterAs(t, nil, changes...)
+}
+
+// StartClusterAs is [StartCluster] for servers that ask for credentials, which every connection then gives.
+func StartClusterAs(t testing.TB, credentials nats.Option, changes ...func(*server.Options)) *Cluster {
+	t.Helper()
 	c := start(t, 3, changes)
+	c.credentials = credentials
 	c.await("the servers to form a cluster", func() bool {
 		return slices.ContainsFunc(c.servers, func(s *server.Server) bool { return len(s.JetStreamClusterPeers()) == 3 })
 	})
-	nc := c.Connect()
-	defer nc.Close()
-	js, err := jetstream.New(nc, jetstream.WithDefaultTimeout(time.Second))
-	if err != nil {
-		t.Fatal(err)
-	}
-	c.await("JetStream to answer", func() bool {
+	c.awaitJetStream("JetStream to answer", func(js jetstream.JetStream) error {
 		_, err := js.AccountInfo(context.Background())
-		return err == nil
+		return err
 	})
 	return c
 }
 
+// awaitReplicas is for processes, which can be asked only what any client can.
+func (c *Cluster) awaitReplicas() {
+	c.t.Helper()
+	c.awaitJetStream("the servers to hold a stream with three replicas", func(js jetstream.JetStream) error {
+		_, err := js.CreateStream(context.Background(), jetstream.StreamConfig{Name: "natstest", Replicas: 3, MaxBytes: 1024})
+		// One that was created too early may never get a leader.
+		return errors.Join(err, js.DeleteStream(context.Background(), "natstest"))
+	})
+}
+
+func (c *Cluster) awaitJetStream(what string, try func(jetstream.JetStream) error) {
+	c.t.Helper()
+	nc := c.Connect()
+	defer nc.Close()
+	js, err := jetstream.New(nc, jetstream.WithDefaultTimeout(time.Second))
+	if err != nil {
+		c.t.Fatal(err)
+	}
+	c.await(what, func() bool { return try(js) == nil })
+}
+
 func start(t testing.TB, size int, changes []func(*server.Options)) *Cluster {
 	t.Helper()
-	c := &Cluster{t: t, servers: make([]*server.Server, size)}
+	c := prepare(t, size, changes)
+	c.Restart()
+	return c
+}
+
+func prepare(t testing.TB, size int, changes []func(*server.Options)) *Cluster {
+	t.Helper()
+	c := &Cluster{t: t, servers: make([]*server.Server, size), processes: make([]*process, size)}
 	ports := freePorts(t, 2*size)
 	var routes []string
 	for _, port := range ports[size:] {
@@ -79,7 +114,6 @@ func start(t testing.TB, size int, changes []func(*server.Options)) *Cluster {
 		c.options = append(c.options, o)
 	}
 	t.Cleanup(c.Stop)
-	c.Restart()
 	return c
 }
 
@@ -115,7 +149,7 @@ func (c *Cluster) Connect(options ...nats.Option) *nats.Conn {
 	c.t.Helper()
 	usual := []nats.Option{
 		nats.RetryOnFailedConnect(true), nats.MaxReconnects(-1),
-		nats.ReconnectWait(20 * time.Millisecond), nats.ReconnectJitter(0, 0),
+		nats.ReconnectWait(20 * time.Millisecond), nats.ReconnectJitter(0, 0), c.credentials,
 	}
 	nc, err := nats.Connect(c.URL(), append(usual, options...)...)
 	if err != nil {
@@ -136,6 +170,18 @@ func (c *Cluster) Stop() {
 func (c *Cluster) StopLeader(stream string) {
 	c.t.Helper()
 	leader := -1
+	if c.program != "" {
+		c.awaitJetStream("the stream "+stream+" to have a leader", func(js jetstream.JetStream) error {
+			found, err := js.Stream(context.Background(), stream)
+			if err != nil {
+				return err
+			}
+			_, err = fmt.Sscanf(found.CachedInfo().Cluster.Leader, "n%d", &leader)
+			return err
+		})
+		c.stop(leader)
+		return
+	}
 	c.await("the stream "+stream+" to have a leader", func() bool {
 		leader = slices.IndexFunc(c.servers, func(s *server.Server) bool {
 			return s != nil && s.JetStreamIsStreamLeader(server.DEFAULT_GLOBAL_ACCOUNT, stream)
@@ -146,6 +192,10 @@ func (c *Cluster) StopLeader(stream string) {
 }
 
 func (c *Cluster) stop(i int) {
+	if p := c.processes[i]; p != nil {
+		p.kill()
+		c.processes[i] = nil
+	}
 	if s := c.servers[i]; s != nil {
 		s.Shutdown()
 		s.WaitForShutdown()
@@ -157,7 +207,11 @@ func (c *Cluster) stop(i int) {
 func (c *Cluster) Restart() {
 	c.t.Helper()
 	for i, o := range c.options {
-		if c.servers[i] != nil {
+		if c.servers[i] != nil || c.processes[i] != nil {
+			continue
+		}
+		if c.program != "" {
+			c.processes[i] = c.launch(o)
 			continue
 		}
 		s, err := server.NewServer(o.Clone())

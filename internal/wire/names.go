@@ -22,3 +22,6 @@ func CheckName(name string) error {
 // Stream returns the name of a queue's stream. No name contains the separator,
 // so no two pairs share a stream.
 func Stream(namespace, queueName string) string { return namespace + "+" + queueName }
+
+// OwnStream returns the name of a stream that belongs to a namespace as a whole. No queue's stream can have it.
+func OwnStream(namespace, purpose string) string { return namespace + "++" + purpose }
