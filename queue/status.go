@@ -55,10 +55,29 @@ type Status struct {
 	MaxBytes     int64           `json:"max_bytes"`
 	LogBytes     int64           `json:"log_bytes"` // the size of the queue's stream
 
+	// Source is set while the queue's source holds messages back for lack of room.
+	Source SourceStatus `json:"source,omitzero"`
+
 	// Owner names the node that serves the queue, if one does.
 	Owner string `json:"owner,omitzero"`
 	// Problem says why the queue cannot accept a job now, if it cannot.
 	Problem string `json:"problem,omitzero"`
+}
+
+// SourceStatus says what a queue's source leaves waiting in its stream.
+type SourceStatus struct {
+	// HeldKeys is how many keys have no room, and Keys names the first few of them.
+	HeldKeys int       `json:"held_keys,omitzero"`
+	Keys     []HeldKey `json:"keys,omitzero"`
+	// Waiting says why no key's messages are taken, if that is so.
+	Waiting string `json:"waiting,omitzero"`
+}
+
+// A HeldKey is a key whose messages wait in a source's stream.
+type HeldKey struct {
+	Key      string `json:"key"`
+	Messages int    `json:"messages"` // those that the source has come to so far
+	Reason   string `json:"reason"`
 }
 
 // KeyStatus describes one key of a queue. Rates are those in force.

@@ -20,7 +20,12 @@ const (
 	busySlack  = 16 * units.MiB
 	quietSlack = 256 * units.KiB
 	cleanEvery = 500 * time.Millisecond
+	// wholeStep is the room from which a step of cleaning need not be cut short.
+	wholeStep = 4 * units.MiB
 )
+
+// errNoRoom means that the oldest frame cannot be copied until some of its jobs have left.
+var errNoRoom = errors.New("there is no room to copy the oldest frame")
 
 // The sizes above which a log is worth cleaning.
 
@@ -30,8 +35,9 @@ func tightBound(live int64) int64 { return live + live/4 + quietSlack }
 
 // clean is the goroutine that gives disk back. It sleeps until the log passes
 // the least of the bounds, and then looks at it twice a second while it changes.
+// Near a quota it does not pause.
 func (t *term) clean() {
-	for before := int64(0); wake.Sleep(t.ctx, cleanEvery); {
+	for before, urgent := int64(0), t.q.urgent; t.pause(urgent); {
 		bound := busyBound
 		size, _ := t.usage()
 		switch {
@@ -40,12 +46,21 @@ func (t *term) clean() {
 		case size < before+quietSlack/16:
 			bound = quietBound
 		}
-		if err := t.cleanDown(t.ctx, bound); err != nil {
+		err := t.cleanForQuota(t.ctx)
+		if err == nil {
+			err = t.giveWay(t.ctx)
+		}
+		if err == nil {
+			err = t.cleanDown(t.ctx, bound)
+		}
+		if err != nil {
 			if _, unreadable := errors.AsType[*record.UnreadableError](err); unreadable {
 				t.end(err)
 			}
+			urgent = nil
 			continue
 		}
+		urgent = t.q.urgent
 		if size == before {
 			select {
 			case <-t.q.dirty:
@@ -54,6 +69,16 @@ func (t *term) clean() {
 		}
 		before, _ = t.usage()
 	}
+}
+
+// pause reports whether the term is still going after cleanEvery, or sooner if urgent is signalled.
+func (t *term) pause(urgent <-chan struct{}) bool {
+	select {
+	case <-time.After(cleanEvery):
+	case <-urgent:
+	case <-t.ctx.Done():
+	}
+	return t.ctx.Err() == nil
 }
 
 func (t *term) usage() (size, live int64) {
@@ -76,15 +101,19 @@ func (t *term) cleanDown(ctx context.Context, bound func(live int64) int64) erro
 func (t *term) cleanStep(ctx context.Context) error {
 	t.q.mu.Lock()
 	inhabited, floor := t.sched.Oldest()
+	size, _ := t.sched.Usage()
+	before := t.sched.Floor()
 	t.q.mu.Unlock()
-	frames, err := t.readAll(ctx, inhabited)
-	if err != nil {
-		return err
-	}
-	for _, f := range frames {
-		if err := t.write(ctx, t.roomPoint, func() error { return t.sched.Evacuate(f) }); err != nil {
+	if len(inhabited) > 0 && t.q.quotas.Room(size).Shared {
+		end, err := t.q.quotas.TakeTurn(ctx)
+		if err != nil {
 			return err
 		}
+		defer end()
+	}
+	err := t.evacuate(ctx, inhabited)
+	if err != nil && (!errors.Is(err, errNoRoom) || inhabited[0] <= before) {
+		return err
 	}
 	err = t.write(ctx, t.commitPoint, func() error {
 		floor = t.sched.RaiseFloor(floor)
@@ -100,6 +129,42 @@ func (t *term) cleanStep(ctx context.Context) error {
 	defer t.q.mu.Unlock()
 	t.sched.Purged(floor)
 	t.frames.dropBelow(floor)
+	return nil
+}
+
+// evacuate copies what is live in the given frames, from the first on, as far as the quotas leave room.
+func (t *term) evacuate(ctx context.Context, seqs []uint64) error {
+	size, live := t.usage()
+	room, atOnce := t.q.quotas.Room(size), len(seqs)
+	if room.Step < wholeStep {
+		atOnce = parallelReads / 2 // most would be read in vain
+	}
+	var copied int64
+	for first := true; len(seqs) > 0; seqs = seqs[min(atOnce, len(seqs)):] {
+		frames, err := t.readAll(ctx, seqs[:min(atOnce, len(seqs))])
+		if err != nil {
+			return err
+		}
+		for _, f := range frames {
+			switch most := int64(len(f.Data)); {
+			case !first && copied+most > room.Step:
+				return nil
+			case first && most > max(room.Free, 2*usualFrame) && live > size/2:
+				// NATS would refuse the copy, and all that is written after it would wait.
+				return errNoRoom
+			}
+			first = false
+			err := t.write(ctx, t.roomPoint, func() error {
+				before := t.log.Pending()
+				err := t.sched.Evacuate(f)
+				copied += int64(t.log.Pending() - before)
+				return err
+			})
+			if err != nil {
+				return err
+			}
+		}
+	}
 	return nil
 }
 

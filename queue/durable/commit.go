@@ -41,6 +41,8 @@ type committer struct {
 	takenAt   int64  // when the last append began
 	held      bool   // the next is put off, and the term's timer is set for it
 
+	space space
+
 	limit   int
 	usual   time.Duration // a moving average of the time an append takes
 	worst   time.Duration // the slowest recent append or read
@@ -226,7 +228,11 @@ func (t *term) append(ctx context.Context, f record.Frame) error {
 		}
 		q.mu.Lock()
 		cause = err
+		jammed := t.jammed(err)
 		q.mu.Unlock()
+		if jammed {
+			return err
+		}
 		if !wake.Sleep(ctx, retryPause) {
 			return ctx.Err()
 		}
@@ -249,8 +255,12 @@ func (t *term) frameStored(f record.Frame, took time.Duration) {
 		close(c.waiting[0].stored)
 		c.waiting = c.waiting[1:]
 	}
+	urgent := t.watchGarbage()
 	t.step()
-	if size, live := t.sched.Usage(); size > tightBound(live) {
+	if urgent {
+		wake.Nudge(t.q.urgent)
+		wake.Nudge(t.q.dirty)
+	} else if size, live := t.sched.Usage(); size > tightBound(live) {
 		wake.Nudge(t.q.dirty)
 	}
 }

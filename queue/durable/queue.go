@@ -41,8 +41,11 @@ const retryPause = 200 * time.Millisecond
 type Options struct {
 	Namespace string // of the stream and its subject; default "sluice"
 	Replicas  int    // of a stream that has to be created; default 3 on a cluster, else 1
-	Logger    *slog.Logger
-	Metrics   prometheus.Registerer
+	// Storage should be the same for all the queues of a process, and made for the
+	// same connection. It takes the place of Namespace and Replicas. Default: one of the queue's own.
+	Storage *Storage
+	Logger  *slog.Logger
+	Metrics prometheus.Registerer
 	// Accepting is asked before jobs are accepted, and must be quick. While it
 	// returns an error, such as a disk that is nearly full, submissions are
 	// refused and the log is cleaned eagerly. Jobs still leave.
@@ -72,6 +75,8 @@ type Queue struct {
 	cfg       atomic.Pointer[queue.Config] // changed with mu held
 	budgets   Budgets
 	store     store
+	quotas    quotas
+	jam       jam
 	logger    *slog.Logger
 	accepting func() error
 	wall      Clock
@@ -83,6 +88,7 @@ type Queue struct {
 	stop    context.CancelFunc
 	stopped chan struct{}
 	dirty   chan struct{} // wakes the cleaner
+	urgent  chan struct{} // ends its pause too
 
 	mu       sync.Mutex   // guards what follows, and every term
 	term     *term        // nil while the queue is not being served
@@ -98,11 +104,13 @@ func Open(nc *nats.Conn, name string, cfg queue.Config, opts Options) (*Queue, e
 	if err := errors.Join(wire.CheckName(namespace), wire.CheckName(name), checkConfig(&cfg, opts.Budgets)); err != nil {
 		return nil, fmt.Errorf("queue %q: %w", name, err)
 	}
-	log, err := streamlog.New(nc, namespace, name, opts.Replicas)
-	if err != nil {
-		return nil, err
+	if opts.Storage == nil {
+		var err error
+		if opts.Storage, err = NewStorage(nc, StorageOptions{Namespace: namespace, Replicas: opts.Replicas, Logger: opts.Logger}); err != nil {
+			return nil, err
+		}
 	}
-	return start(log, name, cfg, opts)
+	return start(opts.Storage.store.Log(name), name, cfg, opts)
 }
 
 // Stored returns the names of the queues that have a stream in the namespace.
@@ -117,17 +125,25 @@ func start(store store, name string, cfg queue.Config, opts Options) (*Queue, er
 		opened:  time.Now(),
 		stopped: make(chan struct{}),
 		dirty:   make(chan struct{}, 1),
+		urgent:  make(chan struct{}, 1),
+		quotas:  noQuotas{},
 		down:    queue.ErrUnavailable.Withf("the queue is starting"),
 	}
 	if q.wall == nil {
 		q.wall = localClock(time.Now)
 	}
 	q.cfg.Store(&cfg)
+	if limited, ok := store.(quotas); ok {
+		q.quotas = limited
+	}
+	q.quotas.SetLargest(busyBound(cfg.MaxBytes))
+	q.quotas.OnShort(func() { wake.Nudge(q.dirty) })
 	if q.accepting == nil {
 		q.accepting = func() error { return nil }
 	}
 	var err error
 	if q.metrics, err = newMetrics(q, opts.Metrics); err != nil {
+		store.Close()
 		return nil, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
@@ -142,7 +158,7 @@ func (q *Queue) run(ctx context.Context) {
 	defer close(q.stopped)
 	defer q.store.Close()
 	for reported := ""; ; {
-		t, err := q.recover(ctx)
+		t, err := q.recoverUnjammed(ctx)
 		if err == nil {
 			reported, err = "", t.serve(ctx)
 		}

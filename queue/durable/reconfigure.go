@@ -26,6 +26,7 @@ func (q *Queue) Reconfigure(cfg queue.Config) error {
 		return nil
 	}
 	q.cfg.Store(&cfg)
+	q.quotas.SetLargest(busyBound(cfg.MaxBytes))
 	if t := q.term; t != nil && !t.ended {
 		t.reconfigure()
 		t.step()

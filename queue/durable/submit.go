@@ -5,6 +5,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/internal/sched"
 )
@@ -14,6 +15,7 @@ const perLock = 128
 
 // An admission is a submission on its way in.
 type admission struct {
+	sub    *queue.Submission
 	offer  sched.Offer
 	view   sched.View
 	stored point
@@ -25,6 +27,7 @@ type admission struct {
 func (q *Queue) Submit(ctx context.Context, subs ...queue.Submission) []queue.Admission {
 	pending := make([]admission, len(subs))
 	for i := range subs {
+		pending[i].sub = &subs[i]
 		pending[i].offer, pending[i].err = q.prepare(&subs[i])
 	}
 	t, reached, err := q.admit(ctx, pending)
@@ -65,6 +68,8 @@ func (q *Queue) admit(ctx context.Context, pending []admission) (t *term, reache
 	}
 	defer func() { <-t.commit.door }()
 
+	var full *queue.Error     // once one offer is refused for a quota, so are the rest, which keeps their order
+	var unsureSince time.Time // of the first wait to hear whether there is room
 	for reached < len(pending) {
 		if err := cmp.Or(ctx.Err(), q.refusing()); err != nil {
 			return t, reached, err
@@ -73,17 +78,36 @@ func (q *Queue) admit(ctx context.Context, pending []admission) (t *term, reache
 			return t, reached, err
 		}
 		t.advance()
-		room := t.roomPoint()
+		room, unsure := t.roomPoint(), false
 		for end := min(len(pending), reached+perLock); reached < end && room.reached(); reached++ {
-			if a := &pending[reached]; a.err == nil {
-				if a.view, a.err = t.sched.Submit(&a.offer); a.err == nil {
-					a.stored, room = t.commitPoint(), t.roomPoint()
-					t.commit.submitted = t.log.Last()
+			a := &pending[reached]
+			if a.err != nil {
+				continue
+			}
+			if full == nil {
+				verdict := t.submitWithinQuota(a)
+				unsure = verdict.Unsure && (unsureSince.IsZero() || time.Since(unsureSince) < patience)
+				if unsure {
+					break
 				}
+				if verdict.Full != "" {
+					full = t.quotaRefusal(verdict.Full)
+				}
+			}
+			if full != nil {
+				t.refuseForQuota(a, full)
+			}
+			if a.err == nil {
+				a.stored, room = t.commitPoint(), t.roomPoint()
+				t.commit.submitted = t.log.Last()
 			}
 		}
 		t.step()
 		q.mu.Unlock()
+		if unsure {
+			unsureSince = cmp.Or(unsureSince, time.Now())
+			wake.Sleep(ctx, askQuotaAgain)
+		}
 		if reached < len(pending) {
 			if err := room.wait(ctx); err != nil {
 				return t, reached, err

@@ -21,10 +21,21 @@ var (
 
 // Append tries for a few seconds to store f as the frame after the newest. After
 // any error but [ErrFenced] and [ErrDiverged], f may or may not be stored: call
-// Append again with the same frame, which finds out.
+// Append again with the same frame, which finds out. A quota that is used up is an [ErrFull].
 func (l *Log) Append(ctx context.Context, f record.Frame) error {
+	if err := l.store.CheckServer(l.nc); err != nil {
+		return err
+	}
+	if l.hasTwin() {
+		return fmt.Errorf("%w: %w", ErrDiverged, twinError(l.subject))
+	}
 	_, err := insist(ctx, l, func(ctx context.Context) (struct{}, error) { return struct{}{}, l.publish(ctx, f) })
-	return err
+	if err != nil {
+		return l.explainRefusal(err)
+	}
+	l.sizes.add(f)
+	l.appended(f)
+	return nil
 }
 
 func (l *Log) publish(ctx context.Context, f record.Frame) error {
@@ -41,6 +52,10 @@ func (l *Log) publish(ctx context.Context, f record.Frame) error {
 		if _, err := l.js.Stream(ctx, l.name); errors.Is(err, jetstream.ErrStreamNotFound) {
 			return fmt.Errorf("%w: it has been deleted", ErrDiverged)
 		}
+	}
+	if location := l.store.location.Load(); err == nil && location.Domain != "" && ack.Domain != location.Domain {
+		l.store.twins.Store(l.queue, struct{}{})
+		return fmt.Errorf("%w: %w", ErrDiverged, twinError(l.subject))
 	}
 	if err == nil && (ack.Stream != l.name || ack.Sequence != f.Seq) {
 		return fmt.Errorf("%w: frame %d was stored as message %d of %s", ErrDiverged, f.Seq, ack.Sequence, ack.Stream)

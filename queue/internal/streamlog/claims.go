@@ -20,11 +20,13 @@ type claims struct {
 }
 
 // listen forgets earlier claims, since a stream that was made anew counts from 1 again.
-func (c *claims) listen() (err error) {
+func (c *claims) listen(subject string) (err error) {
 	c.newest.Store(0)
-	if c.sub != nil {
+	if c.sub != nil && c.subject == subject {
 		return nil
 	}
+	c.stop()
+	c.subject = subject
 	c.sub, err = c.nc.Subscribe(c.subject, func(msg *nats.Msg) {
 		if epoch, err := strconv.ParseUint(string(msg.Data), 10, 64); err == nil && epoch > c.newest.Load() {
 			c.newest.Store(epoch)
@@ -39,6 +41,6 @@ func (c *claims) announce(epoch uint64) error {
 
 func (c *claims) stop() {
 	if c.sub != nil {
-		_ = c.sub.Unsubscribe() // fails only once the connection is closed, which ends it too
+		unsubscribe(c.sub)
 	}
 }
