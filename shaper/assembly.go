@@ -91,7 +91,7 @@ func (a *assembly) openService(file *config.File) (err error) {
 	}
 
 	a.queues = &queueSet{svc: a.svc, outflows: outflows{
-		broker:   outflow.Broker{Conn: a.nats.api.Conn, Namespace: s.Namespace, Replicas: s.Replicas},
+		broker:   a.nats.forOutflow(s),
 		replayer: a.front.Gateway, logger: a.logger, metrics: outflow.NewMetrics(a.metrics),
 	}}
 	if err := a.queues.configure(file, 0); err != nil {

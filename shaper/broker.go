@@ -9,6 +9,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/sluice/sluice/queue/durable"
 	"github.com/sluice/sluice/shaper/internal/access"
 	"github.com/sluice/sluice/shaper/internal/embedded"
 )
@@ -19,7 +20,9 @@ import (
 type broker struct {
 	server    *embedded.Server // nil for an external NATS
 	api, logs *link
-	where     string // for people
+	storage   *durable.Storage // on logs
+	nodes     census           // which share the storage
+	where     string           // for people
 }
 
 func openBroker(s *Settings, p *parsed, gate *access.Gate, logger *slog.Logger) (b *broker, err error) {
@@ -43,6 +46,11 @@ func openBroker(s *Settings, p *parsed, gate *access.Gate, logger *slog.Logger) 
 	logger = logger.With("nats", b.where)
 	if b.api, err = dial(s.NATSURL, "sluice requests", logger, apiOpts...); err == nil {
 		b.logs, err = dial(s.NATSURL, "sluice streams", logger.With("connection", "streams"), logsOpts...)
+	}
+	if err == nil {
+		b.storage, err = durable.NewStorage(b.logs.Conn, durable.StorageOptions{
+			Namespace: s.Namespace, Replicas: s.Replicas, Domain: s.NATSDomain, Private: b.server != nil, Nodes: b.nodes.live, Logger: logger,
+		})
 	}
 	if err != nil {
 		return nil, errors.Join(err, b.close())

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/sluice/sluice/internal/wake"
 )
 
 var errNATSDown = errors.New("NATS cannot be reached")
@@ -21,17 +23,20 @@ type link struct {
 	*nats.Conn
 	// up is kept apart because Conn.IsConnected waits for a write that is stuck.
 	up        atomic.Bool
-	connected chan struct{} // closed on the first connection
+	connected chan struct{}         // closed on the first connection
+	landed    chan struct{}         // signalled on each
+	unfit     atomic.Pointer[error] // why the server that it is on cannot be used
 	once      sync.Once
 	said      atomic.Pointer[string] // the last failure to connect that was logged
 }
 
 // dial returns at once, connected or not. logger hears of every change.
 func dial(servers, name string, logger *slog.Logger, more ...nats.Option) (*link, error) {
-	l := &link{connected: make(chan struct{})}
+	l := &link{connected: make(chan struct{}), landed: make(chan struct{}, 1)}
 	onConnect := func(*nats.Conn) {
 		l.up.Store(true)
 		l.once.Do(func() { close(l.connected) })
+		wake.Nudge(l.landed)
 		if l.said.Swap(nil) != nil {
 			logger.Info("connected to NATS")
 		}
@@ -63,6 +68,9 @@ func dial(servers, name string, logger *slog.Logger, more ...nats.Option) (*link
 }
 
 func (l *link) ready() error {
+	if unfit := l.unfit.Load(); unfit != nil {
+		return *unfit
+	}
 	if !l.up.Load() {
 		return errNATSDown
 	}

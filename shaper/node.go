@@ -30,9 +30,12 @@ func checkNodeName(name string) error {
 func (b *broker) join(s *Settings, http net.Addr, digest string, opts durable.Options) (*cluster.Node, error) {
 	host, _ := os.Hostname()                       // the port alone still tells something
 	_, port, _ := net.SplitHostPort(http.String()) // a listener's address has one
-	return cluster.Join(b.logs.Conn, cluster.Options{
-		Options: opts, Calls: b.api.Conn, Alone: b.server != nil, Config: digest, Name: cmp.Or(s.NodeName, host+":"+port),
+	opts.Storage = b.storage
+	node, err := cluster.Join(b.logs.Conn, cluster.Options{
+		Options: opts, Domain: s.NATSDomain, Calls: b.api.Conn, Alone: b.server != nil, Config: digest, Name: cmp.Or(s.NodeName, host+":"+port),
 	})
+	b.nodes.node.Store(node)
+	return node, err
 }
 
 // A census counts the live nodes for what is made before the node is.

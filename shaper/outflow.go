@@ -20,6 +20,11 @@ type outflows struct {
 	metrics  *outflow.Metrics
 }
 
+// forOutflow returns the broker as relays and sources use it.
+func (b *broker) forOutflow(s *Settings) outflow.Broker {
+	return outflow.Broker{Conn: b.api.Conn, Namespace: s.Namespace, Domain: s.NATSDomain, Replicas: s.Replicas, Storage: b.storage}
+}
+
 // A duty is all that a runner's work depends on. The zero value is no work.
 type duty struct {
 	config.Outflow // one of its fields at most

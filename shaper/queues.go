@@ -10,8 +10,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/nats-io/nats.go"
-
 	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
@@ -121,9 +119,9 @@ func checkBodies(configs map[string]queue.Config, maxPayload int64) error {
 }
 
 // reportRemoved logs the queues that have a stream and no configuration, once JetStream can tell.
-func reportRemoved(ctx context.Context, conn *nats.Conn, namespace string, configs map[string]queue.Config, logger *slog.Logger) {
+func reportRemoved(ctx context.Context, storage *durable.Storage, configs map[string]queue.Config, logger *slog.Logger) {
 	for {
-		names, err := durable.Stored(ctx, conn, namespace)
+		names, err := storage.Stored(ctx)
 		if err == nil {
 			for _, name := range names {
 				if _, configured := configs[name]; !configured {

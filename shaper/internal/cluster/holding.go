@@ -18,16 +18,19 @@ const grace = 250 * time.Millisecond
 
 // A holding is one spell of having a queue open on this node.
 type holding struct {
-	local *durable.Queue
+	node   *Node
+	local  *durable.Queue
+	opened chan struct{} // closed once local is set
 
 	ctx    context.Context // ends when the node begins to let go
 	cancel context.CancelFunc
 	doubt  chan struct{}
 	closed chan struct{}
 
-	served  atomic.Bool // it has read its stream, at least once
-	deposed atomic.Bool
-	problem string // only the node's goroutine uses it
+	served      atomic.Bool // it has read its stream, at least once
+	deposed     atomic.Bool
+	seen        atomic.Pointer[roster.Entry] // by the last inspection
+	inspections atomic.Int32                 // asked for since the one under way began; 0 if none is
 
 	gate  sync.RWMutex // orders enter and release
 	users sync.WaitGroup
@@ -36,12 +39,17 @@ type holding struct {
 // take opens the queue. The node's lock is held.
 func (q *Queue) take() {
 	n := q.node
-	h := &holding{problem: "the queue is starting", doubt: make(chan struct{}, 1), closed: make(chan struct{})}
+	h := &holding{node: n, opened: make(chan struct{}), doubt: make(chan struct{}, 1), closed: make(chan struct{})}
+	h.seen.Store(&roster.Entry{Held: true, Problem: "the queue is starting"})
+	defer close(h.opened)
 	opts := n.opts.Options
 	opts.OnPhase = func(phase durable.Phase) {
 		h.served.CompareAndSwap(false, phase == durable.Serving)
 		h.deposed.CompareAndSwap(false, phase == durable.Deposed)
-		n.nudge()
+		if phase == durable.Deposed {
+			n.nudge()
+		}
+		n.tasks.Go(h.inspect)
 	}
 	if opts.Clock = nil; !n.opts.Alone {
 		opts.Clock = clock{q}
@@ -121,16 +129,29 @@ func (h *holding) bound(ctx context.Context) (context.Context, context.CancelFun
 	}
 }
 
-// inspect reports whether the problem has changed.
-func (h *holding) inspect() bool {
-	was := h.problem
-	h.problem = ""
-	if refusal, ok := errors.AsType[*queue.Error](h.local.Ready()); ok {
-		h.problem = refusal.Detail
-	} else {
-		h.served.Store(true)
+// inspect asks the queue whether it can accept a job, and tells the node if the
+// answer is new. It may wait for the queue's lock or for the connection. A call
+// that finds another under way has that one ask again, and returns at once.
+func (h *holding) inspect() {
+	if h.inspections.Add(1) > 1 {
+		return
 	}
-	return h.problem != was
+	<-h.opened
+	for asked := h.inspections.Load(); ; asked = h.inspections.Load() {
+		entry := roster.Entry{Held: true, Serving: h.served.Load()}
+		if refusal, ok := errors.AsType[*queue.Error](h.local.Ready()); ok {
+			entry.Problem = refusal.Detail
+		} else {
+			entry.Serving = true
+		}
+		if entry != *h.seen.Load() {
+			h.seen.Store(new(entry))
+			h.node.nudge()
+		}
+		if h.inspections.CompareAndSwap(asked, 0) {
+			return
+		}
+	}
 }
 
 // entry is what the node reports of a holding, which may be nil.
@@ -141,7 +162,7 @@ func (h *holding) entry() roster.Entry {
 	case h.ending():
 		return roster.Entry{Held: true, Problem: moving}
 	}
-	return roster.Entry{Held: true, Serving: h.served.Load(), Problem: h.problem}
+	return *h.seen.Load()
 }
 
 // reap forgets a holding that has closed, and a queue that has been removed. The node's lock is held.

@@ -14,6 +14,7 @@ package cluster
 
 import (
 	"cmp"
+	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -27,6 +28,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/sluice/sluice/internal/streams"
 	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
@@ -42,6 +44,8 @@ const linger = 100 * time.Millisecond
 type Options struct {
 	// Options are given to each queue that the node opens. Clock and OnPhase are the node's to set.
 	durable.Options
+	// Domain is the JetStream domain, and must be that of Storage if that is set.
+	Domain string
 	// Name is for people, and need not be unique. Default: a random id.
 	Name string
 	// Config is a digest of the node's configuration. Nodes whose digests differ say so.
@@ -61,10 +65,17 @@ type Node struct {
 	js      jetstream.JetStream
 	wall    func() time.Time
 	metrics *metrics
-	channel *peer.Channel // nil if the node is alone
-	line    *peer.Line    // likewise
+	id      string
 
-	wake, stop, stopped chan struct{}
+	// These are set before the node first hears or says anything, and never if it is alone.
+	domain  *string
+	channel *peer.Channel
+	line    *peer.Line
+
+	outbox              chan *roster.Message // to be sent only after a signal on idle, so that it never blocks
+	wake, idle, stopped chan struct{}
+	stop                context.CancelFunc
+	tasks               sync.WaitGroup
 	closing             sync.Once
 	stirred             atomic.Bool
 	live                atomic.Int64
@@ -74,6 +85,7 @@ type Node struct {
 	roster    *roster.Roster
 	queues    map[string]*Queue
 	leaving   bool
+	notJoined string          // why the node takes no queue, while it has not joined
 	foreignAt time.Time       // when a node with another protocol was last heard
 	known     map[string]seen // the other nodes as they were last logged, by id
 }
@@ -90,32 +102,35 @@ func join(conn *nats.Conn, opts Options, wall func() time.Time) (n *Node, err er
 		return nil, err
 	}
 	n = &Node{
-		opts: opts, conn: conn, wall: wall, roster: roster.New(id, time.Now()), queues: make(map[string]*Queue),
-		wake: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}), known: make(map[string]seen),
+		opts: opts, conn: conn, wall: wall, id: id, roster: roster.New(id, time.Now()), queues: make(map[string]*Queue),
+		wake: make(chan struct{}, 1), idle: make(chan struct{}, 1), outbox: make(chan *roster.Message, 1), stopped: make(chan struct{}),
+		known: make(map[string]seen), notJoined: "this node is joining the others",
 	}
 	n.live.Store(1)
 	n.roster.Self.Name = opts.Name
-	if n.js, err = jetstream.New(conn, jetstream.WithDefaultTimeout(3*time.Second)); err != nil {
+	if n.js, err = streams.Connect(conn, opts.Domain, jetstream.WithDefaultTimeout(3*time.Second)); err != nil {
 		return nil, err
+	}
+	if opts.Storage == nil {
+		n.opts.Storage, err = durable.NewStorage(conn, durable.StorageOptions{
+			Namespace: opts.Namespace, Replicas: opts.Replicas, Domain: opts.Domain, Nodes: n.Live, Logger: opts.Logger,
+		})
+		if err != nil {
+			return nil, err
+		}
 	}
 	if n.metrics, err = newMetrics(opts.Metrics); err != nil {
 		return nil, err
 	}
+	ctx, stop := context.WithCancel(context.Background())
+	n.stop = stop
 	if !opts.Alone {
-		if n.line, err = peer.Open(opts.Calls, n.prefix(), id, server{n}); err != nil {
-			return nil, err
-		}
-		if n.channel, err = peer.Tune(conn, n.prefix(), id, n.hear, n.hearForeign); err != nil {
-			n.line.Close()
-			return nil, err
-		}
+		n.tasks.Go(func() { n.broadcast(ctx) })
 	}
 	n.nudge()
-	go n.run()
+	go n.run(ctx)
 	return n, nil
 }
-
-func (n *Node) prefix() string { return n.opts.Namespace + ".cluster" }
 
 // Add makes a queue one of the node's, and returns at once. Every node should
 // add the same queues. cfg must not be changed afterwards.
@@ -209,10 +224,11 @@ func (n *Node) Close() {
 			closing.Go(q.Close)
 		}
 		closing.Wait()
-		close(n.stop)
+		n.stop()
 		<-n.stopped
+		n.tasks.Wait()
 		n.metrics.unregister()
-		if n.opts.Alone {
+		if n.channel == nil {
 			return
 		}
 		n.channel.Close()

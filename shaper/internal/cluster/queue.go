@@ -30,6 +30,8 @@ type Queue struct {
 	stopHooks context.CancelFunc
 	removed   chan struct{}
 
+	reconfiguring sync.Mutex // orders the calls of Reconfigure
+
 	// The node's lock guards these.
 	cfg       queue.Config
 	holding   *holding
@@ -83,7 +85,7 @@ func (q *Queue) reroute(now time.Time) {
 	case other != nil:
 		problem = cmp.Or(other.Queues[q.name].Problem, moving)
 	case !n.roster.Self.Joined:
-		problem = "this node is joining the others, for which it must hear itself on the subject " + n.prefix() + ".all"
+		problem = n.notJoined
 	default:
 		problem = moving
 	}
@@ -183,15 +185,27 @@ func (q *Queue) Reconfigure(cfg queue.Config) error {
 	if err := q.node.check(q.name, &cfg); err != nil {
 		return err
 	}
+	q.reconfiguring.Lock()
+	defer q.reconfiguring.Unlock()
+	// The queue may wait for its own lock or for the connection, so the node's lock is not held meanwhile.
+	old, h := q.swapConfig(cfg)
+	if h == nil || h.ending() {
+		return nil
+	}
+	err := h.local.Reconfigure(cfg)
+	if err != nil {
+		q.swapConfig(old)
+	}
+	return err
+}
+
+// swapConfig sets the configuration that the queue is next opened with. It
+// returns the one before, and the holding that was opened with that, if any.
+func (q *Queue) swapConfig(cfg queue.Config) (old queue.Config, h *holding) {
 	q.node.mu.Lock()
 	defer q.node.mu.Unlock()
-	if h := q.holding; h != nil && !h.ending() {
-		if err := h.local.Reconfigure(cfg); err != nil {
-			return err
-		}
-	}
-	q.cfg = cfg
-	return nil
+	old, q.cfg = q.cfg, cfg
+	return old, q.holding
 }
 
 // Close stops the queue's hooks, and removes it from this node. Its stream

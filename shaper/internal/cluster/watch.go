@@ -1,78 +1,76 @@
 package cluster
 
 import (
+	"context"
 	"time"
 
-	"github.com/sluice/sluice/internal/wake"
-	"github.com/sluice/sluice/shaper/internal/cluster/peer"
 	"github.com/sluice/sluice/shaper/internal/cluster/roster"
 )
 
-// gather lets the changes of many queues share a report.
-const gather = 5 * time.Millisecond
+// A review walks every queue, and a report lists every queue. So a pause follows
+// each, in which the changes of many queues gather. Beats do not wait for it.
+const (
+	gather         = 5 * time.Millisecond
+	gatherPerQueue = 20 * time.Microsecond
+)
 
-// run is the one goroutine that acts on the roster and broadcasts.
-func (n *Node) run() {
+// run is the one goroutine that acts on the roster. It never waits for a
+// connection or for a queue's lock, and neither does anyone who holds n.mu.
+func (n *Node) run(ctx context.Context) {
 	defer close(n.stopped)
-	var beats <-chan time.Time
-	if !n.opts.Alone {
-		ticker := time.NewTicker(roster.Interval)
-		defer ticker.Stop()
-		beats = ticker.C
-	}
-	for beat := true; ; {
-		if m := n.review(beat); m != nil && !n.opts.Alone {
-			if n.say(m); m.Report != nil {
-				time.Sleep(gather)
+	beats := time.NewTicker(roster.Interval)
+	beats.Stop() // until there is a channel to beat on
+	defer beats.Stop()
+	var paused <-chan time.Time
+	for tuned, idle, beat, due := false, false, false, true; ; {
+		if beat && idle || due && paused == nil {
+			m, walked := n.review(idle, beat)
+			pause := gatherPerQueue * time.Duration(walked)
+			if m != nil && m.Report != nil {
+				pause = max(gather, gatherPerQueue*time.Duration(len(m.Report.Queues)))
 			}
+			if m != nil {
+				n.outbox <- m
+				idle, beat = false, false
+			}
+			if pause >= time.Millisecond {
+				paused = time.After(min(pause, roster.Interval))
+			}
+			due = false
 		}
 		select {
-		case <-beats:
-			beat = true
+		case <-n.idle:
+			if !tuned {
+				beats.Reset(roster.Interval)
+			}
+			tuned, idle, beat, due = true, true, beat || !tuned, true
+		case <-beats.C:
+			beat, due = true, true
+			n.tasks.Go(n.inspectAll)
 		case <-n.wake:
-			beat = false
-		case <-n.stop:
+			due = true
+		case <-paused:
+			paused = nil
+		case <-ctx.Done():
 			return
 		}
 	}
 }
 
-func (n *Node) say(m *roster.Message) {
-	_ = n.channel.Say(encode(m)) // the next beat shows the others what they missed
-}
-
-func (n *Node) hear(from string, data []byte) {
-	var m roster.Message
-	if decoding.Unmarshal(data, &m) != nil {
-		return
-	}
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.roster.Hear(time.Now(), from, &m)
-	wake.Nudge(n.wake)
-}
-
-func (n *Node) hearForeign(from string, version byte) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if time.Since(n.foreignAt) > roster.Touch {
-		n.opts.Logger.Error("another node speaks another version of the cluster protocol; the one that came later takes no queue",
-			"id", from, "theirs", version, "ours", peer.Version)
-	}
-	n.foreignAt = time.Now()
-}
-
-// review acts on what has changed, and returns what to broadcast.
-func (n *Node) review(beat bool) *roster.Message {
-	changed := n.stirred.Swap(false)
-	if changed || beat {
-		for _, q := range n.all() {
-			// Off the lock, since it may wait for the connection.
-			if h := q.route.Load().holding; h != nil && h.inspect() {
-				changed = true
-			}
+// inspectAll asks each open queue whether it can accept a job. It may get stuck
+// on one, and then the next beat's call passes that one by.
+func (n *Node) inspectAll() {
+	for _, q := range n.all() {
+		if h := q.route.Load().holding; h != nil {
+			h.inspect()
 		}
 	}
+}
+
+// review acts on what has changed. It returns how many queues it has walked
+// and, with speak, what there is to broadcast.
+func (n *Node) review(speak, beat bool) (m *roster.Message, walked int) {
+	changed := n.stirred.Swap(false)
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	now, r := time.Now(), n.roster
@@ -82,9 +80,13 @@ func (n *Node) review(beat bool) *roster.Message {
 	}
 	if r.Changed() || changed || joined != r.Self.Joined {
 		n.reviewQueues(now, joined)
+		walked = len(n.queues)
 	}
 	n.inTouchUntil.Store(new(r.InTouchUntil()))
-	return r.Speak(now, n.wall(), beat)
+	if speak {
+		m = r.Speak(now, n.wall(), beat)
+	}
+	return m, walked
 }
 
 // reviewQueues opens and closes queues as the roster says.

@@ -11,6 +11,8 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/sluice/sluice/internal/streams"
+	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 )
@@ -26,6 +28,10 @@ const (
 	codeMessageTooLarge jetstream.ErrorCode = 10054
 	codeHeadersTooLarge jetstream.ErrorCode = 10097
 )
+
+// relaySize is for a relay's stream in an account that requires max_bytes. It
+// holds only what waits for the consumer, and the relay holds back while it is full.
+var relaySize = streams.Size{Want: 64 * units.MiB, Shares: 4}
 
 // A Relay publishes each job to a JetStream subject, with the job's id as the
 // message's. It creates the stream and the consumer if they are absent, and
@@ -55,14 +61,9 @@ func (r *Relay) Run(ctx context.Context, q Queue) {
 func (r *Relay) attach(ctx context.Context, js jetstream.JetStream) (watched, error) {
 	stream, err := js.Stream(ctx, r.Stream)
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
-		replicas := r.Replicas
-		if replicas == 0 && r.Conn.ConnectedClusterName() != "" {
-			replicas = 3
-		}
 		// A work queue keeps a message until it is acknowledged, and no longer.
-		stream, err = js.CreateStream(ctx, jetstream.StreamConfig{
-			Name: r.Stream, Subjects: []string{r.Subject}, Retention: jetstream.WorkQueuePolicy, Replicas: replicas,
-		})
+		config := jetstream.StreamConfig{Name: r.Stream, Subjects: []string{r.Subject}, Retention: jetstream.WorkQueuePolicy, Replicas: r.Replicas}
+		stream, err = streams.Create(ctx, js, config, relaySize)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("stream %s: %w", r.Stream, err)

@@ -10,8 +10,10 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/sluice/sluice/internal/streams"
 	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/internal/wire"
+	"github.com/sluice/sluice/queue/durable"
 )
 
 const (
@@ -24,7 +26,10 @@ const (
 type Broker struct {
 	Conn      *nats.Conn
 	Namespace string // Sluice's own, which relays and sources keep out of
-	Replicas  int    // of a stream that has to be created; default 3 on a cluster, else 1
+	Domain    string // the JetStream domain; default: that of the server
+	// Storage, if set, says whether the server that Conn has reached may be used.
+	Storage  *durable.Storage
+	Replicas int // of a stream that has to be created; default 3 on a cluster, else 1
 }
 
 // keepAttached runs work again whenever it fails, until ctx ends. work calls
@@ -32,15 +37,15 @@ type Broker struct {
 func (b *Broker) keepAttached(ctx context.Context, q Queue, role string, work func(js jetstream.JetStream, attached func()) error) {
 	t := trouble{logger: q.logger(), failing: "the " + role + " cannot use its stream, and will keep trying", works: "the " + role + " has its stream again"}
 	defer q.Metrics.setBlocked(q.Name, role, false)
-	js, err := jetstream.New(b.Conn, jetstream.WithDefaultTimeout(requestTimeout), jetstream.WithPublishAsyncTimeout(requestTimeout))
+	js, err := streams.Connect(b.Conn, b.Domain, jetstream.WithDefaultTimeout(requestTimeout), jetstream.WithPublishAsyncTimeout(requestTimeout))
 	if err != nil {
 		t.begin(err.Error())
 		return
 	}
 	defer js.CleanupPublisher()
 	for {
-		err := nats.ErrDisconnected
-		if b.Conn.IsConnected() {
+		err := b.reachable()
+		if err == nil {
 			err = work(js, func() {
 				t.end()
 				q.Metrics.setBlocked(q.Name, role, false)
@@ -49,10 +54,20 @@ func (b *Broker) keepAttached(ctx context.Context, q Queue, role string, work fu
 		if ctx.Err() != nil {
 			return
 		}
-		t.begin(err.Error())
+		t.begin(streams.Explain(js, err).Error())
 		q.Metrics.setBlocked(q.Name, role, true)
 		wake.Sleep(ctx, attachEvery)
 	}
+}
+
+func (b *Broker) reachable() error {
+	switch {
+	case !b.Conn.IsConnected():
+		return nats.ErrDisconnected
+	case b.Storage != nil:
+		return b.Storage.CheckServer(b.Conn)
+	}
+	return nil
 }
 
 // checkForeign refuses a stream that takes in Sluice's own traffic.

@@ -38,6 +38,8 @@ type Message struct {
 	Report   *Report       // if it has changed, or was asked for
 	Ask      bool          // every node should send its report
 	Gone     bool          // the last message
+	// Domain is the sender's JetStream domain, which may be empty. It is nil from a release that does not say.
+	Domain *string `cbor:",omitempty"`
 }
 
 // A Report is what a node says of itself. It is not changed once it is made.
@@ -51,9 +53,9 @@ type Report struct {
 
 // An Entry is a node's part in one queue.
 type Entry struct {
-	Held    bool   // the node has it open
-	Serving bool   // and takes requests for it
-	Problem string // why it cannot accept a job, if it is held
+	Held    bool   `cbor:",omitempty"` // the node has it open
+	Serving bool   `cbor:",omitempty"` // and takes requests for it
+	Problem string `cbor:",omitempty"` // why it cannot accept a job, if it is held
 }
 
 // A Member is a live node.
