@@ -22,7 +22,7 @@ type outflows struct {
 
 // forOutflow returns the broker as relays and sources use it.
 func (b *broker) forOutflow(s *Settings) outflow.Broker {
-	return outflow.Broker{Conn: b.api.Conn, Namespace: s.Namespace, Domain: s.NATSDomain, Replicas: s.Replicas, Storage: b.storage}
+	return outflow.Broker{Conn: b.api.Conn, Own: b.logs.Conn, Namespace: s.Namespace, Domain: s.NATSDomain, Replicas: s.Replicas, Storage: b.storage}
 }
 
 // A duty is all that a runner's work depends on. The zero value is no work.
@@ -67,7 +67,9 @@ func (o *outflows) assign(s *shift, q *service.Queue, d duty) {
 	s.end()
 	if runner := o.runner(d); runner != nil {
 		*s = shift{d, q.WhileOwned(func(ctx context.Context, local *durable.Queue) {
-			runner.Run(ctx, outflow.Queue{Name: q.Name, Config: q.Config, Jobs: ownedJobs{local, q}, Logger: o.logger, Metrics: o.metrics})
+			runner.Run(ctx, outflow.Queue{
+				Name: q.Name, Config: q.Config, Jobs: ownedJobs{local, q}, Logger: o.logger, Metrics: o.metrics, OnSource: q.SetSource,
+			})
 		})}
 	}
 }
@@ -94,6 +96,10 @@ func (o *outflows) runner(d duty) outflow.Runner {
 type ownedJobs struct {
 	*durable.Queue
 	anywhere *service.Queue
+}
+
+func (j ownedJobs) Submit(ctx context.Context, subs ...queue.Submission) []queue.Admission {
+	return j.SubmitInOrder(ctx, subs...)
 }
 
 func (j ownedJobs) Pull(ctx context.Context, pull durable.Pull) ([]queue.Job, error) {

@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -37,8 +38,11 @@ type Query struct {
 
 // A Message is a stored message.
 type Message struct {
-	Seq  uint64 `json:"seq"`
-	Data []byte `json:"data"`
+	Seq     uint64    `json:"seq"`
+	Subject string    `json:"subject"`
+	Time    time.Time `json:"time"`
+	Header  []byte    `json:"hdrs"` // as on the wire
+	Data    []byte    `json:"data"`
 }
 
 // GetFromLeader returns a message, or [jetstream.ErrMsgNotFound] if the stream's

@@ -11,7 +11,7 @@ import (
 
 const (
 	// LeastVersion is the oldest nats-server that Sluice runs on in a cluster, and is tested on.
-	LeastVersion = "2.10.27"
+	LeastVersion = "2.10.23"
 	// leastAlone is the oldest that it runs on as a lone server.
 	leastAlone = "2.10.0"
 	// AdvisedVersion is the oldest nats-server with no known way to lose an acknowledged message.

@@ -32,6 +32,8 @@ type method[In, Out any] struct {
 	waits bool
 	// shorten, if set, takes the time already spent off a call that is made again.
 	shorten func(in In, spent time.Duration) In
+	// complete, if set, adds to an answer what the owner knows beside the queue itself.
+	complete func(q *Queue, out Out) Out
 	// undo, if set, returns what takes back an answer that reaches nobody, or nil.
 	undo func(q *Queue, out Out) func()
 }
@@ -47,7 +49,7 @@ var errMoving = miss{queue.ErrUnavailable.Withf("%s", moving)}
 func (m *method[In, Out]) call(ctx context.Context, q *Queue, in In) (out Out, err error) {
 	r := q.route.Load()
 	if r.here && q.node.opts.Alone {
-		return m.run(ctx, r.holding.local, in)
+		return m.runOn(ctx, q, r.holding, in)
 	}
 	var giveUp time.Time
 	var last *route
@@ -158,10 +160,18 @@ func (m *method[In, Out]) runHere(ctx context.Context, q *Queue, r *route, in In
 		running, cancel = h.bound(ctx)
 		defer cancel()
 	}
-	out, err = m.run(running, h.local, in)
+	out, err = m.runOn(running, q, h, in)
 	interrupted := errors.Is(err, queue.ErrUnavailable) || errors.Is(err, context.Canceled)
 	if interrupted && !m.once && ctx.Err() == nil && (h.ending() || h.deposed.Load()) {
 		err = errMoving
+	}
+	return out, err
+}
+
+func (m *method[In, Out]) runOn(ctx context.Context, q *Queue, h *holding, in In) (Out, error) {
+	out, err := m.run(ctx, h.local, in)
+	if m.complete != nil {
+		out = m.complete(q, out)
 	}
 	return out, err
 }

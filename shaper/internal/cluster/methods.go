@@ -159,7 +159,16 @@ var statusMethod = define(method[nothing, queue.Status]{
 	run: func(_ context.Context, local *durable.Queue, _ nothing) (queue.Status, error) {
 		return local.Status(), nil
 	},
+	complete: func(q *Queue, status queue.Status) queue.Status {
+		if source := q.source.Load(); source != nil {
+			status.Source = *source
+		}
+		return status
+	},
 })
+
+// SetSource sets what the queue's status says of its source, while this node is its owner.
+func (q *Queue) SetSource(status queue.SourceStatus) { q.source.Store(&status) }
 
 // Status is [durable.Queue.Status] with the owner's name. It may ask another
 // node, and calls the queue unavailable if there is no answer within a second.

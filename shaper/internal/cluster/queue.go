@@ -21,9 +21,10 @@ var (
 // A Queue is a queue as any node sees it. It is safe for concurrent use, and
 // [durable.Queue] describes the methods that the two share.
 type Queue struct {
-	node  *Node
-	name  string
-	route atomic.Pointer[route]
+	node   *Node
+	name   string
+	route  atomic.Pointer[route]
+	source atomic.Pointer[queue.SourceStatus]
 
 	hooks     sync.WaitGroup
 	hooksCtx  context.Context

@@ -10,10 +10,11 @@ import (
 
 // Metrics count what the runners of one process do. A nil *Metrics counts nothing.
 type Metrics struct {
-	deliveries *prometheus.CounterVec
-	seconds    *prometheus.HistogramVec
-	messages   *prometheus.CounterVec
-	blocked    *prometheus.GaugeVec
+	deliveries             *prometheus.CounterVec
+	seconds                *prometheus.HistogramVec
+	messages               *prometheus.CounterVec
+	blocked                *prometheus.GaugeVec
+	heldKeys, heldMessages *prometheus.GaugeVec
 }
 
 // NewMetrics registers the metrics, and panics if r has them already.
@@ -32,8 +33,14 @@ func NewMetrics(r prometheus.Registerer) *Metrics {
 		blocked: prometheus.NewGaugeVec(prometheus.GaugeOpts{
 			Name: "sluice_jetstream_blocked", Help: "1 while a relay or a source cannot use its stream.",
 		}, []string{"queue", "role"}),
+		heldKeys: prometheus.NewGaugeVec(prometheus.GaugeOpts{
+			Name: "sluice_source_held_keys", Help: "Keys whose messages a source leaves in its stream for lack of room.",
+		}, []string{"queue"}),
+		heldMessages: prometheus.NewGaugeVec(prometheus.GaugeOpts{
+			Name: "sluice_source_held_messages", Help: "The messages of those keys that the source has come to.",
+		}, []string{"queue"}),
 	}
-	r.MustRegister(m.deliveries, m.seconds, m.messages, m.blocked)
+	r.MustRegister(m.deliveries, m.seconds, m.messages, m.blocked, m.heldKeys, m.heldMessages)
 	return m
 }
 
@@ -42,7 +49,9 @@ func (m *Metrics) Forget(queueName string) {
 	if m == nil {
 		return
 	}
-	for _, vec := range []*prometheus.MetricVec{m.deliveries.MetricVec, m.seconds.MetricVec, m.messages.MetricVec, m.blocked.MetricVec} {
+	for _, vec := range []*prometheus.MetricVec{
+		m.deliveries.MetricVec, m.seconds.MetricVec, m.messages.MetricVec, m.blocked.MetricVec, m.heldKeys.MetricVec, m.heldMessages.MetricVec,
+	} {
 		vec.DeletePartialMatch(prometheus.Labels{"queue": queueName})
 	}
 }
@@ -57,6 +66,13 @@ func (m *Metrics) delivered(queueName string, outcome queue.Outcome, took time.D
 func (m *Metrics) sourced(queueName, result string) {
 	if m != nil {
 		m.messages.WithLabelValues(queueName, result).Inc()
+	}
+}
+
+func (m *Metrics) setHeld(queueName string, keys, messages int) {
+	if m != nil {
+		m.heldKeys.WithLabelValues(queueName).Set(float64(keys))
+		m.heldMessages.WithLabelValues(queueName).Set(float64(messages))
 	}
 }
 

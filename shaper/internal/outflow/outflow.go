@@ -34,10 +34,13 @@ type Queue struct {
 	Jobs    Jobs
 	Logger  *slog.Logger // default slog.Default
 	Metrics *Metrics     // optional
+	// OnSource, if set, hears what a source holds back. It must be quick.
+	OnSource func(queue.SourceStatus)
 }
 
 // Jobs is the part of a [durable.Queue] that runners use.
 type Jobs interface {
+	// Submit must refuse a job if it has refused an earlier one of its key, in the same call, for lack of room.
 	Submit(ctx context.Context, subs ...queue.Submission) []queue.Admission
 	Pull(ctx context.Context, pull durable.Pull) ([]queue.Job, error)
 	Settle(ctx context.Context, settlements ...queue.Settlement) ([]error, error)

@@ -8,13 +8,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/sluice/sluice/internal/streams"
 	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/internal/wake"
-	"github.com/sluice/sluice/queue"
 )
 
 const (
@@ -24,9 +22,6 @@ const (
 	lookEvery = 5 * time.Second
 	// countLag is how long a consumer may take to count a message that its stream has stored.
 	countLag = time.Second
-
-	codeMessageTooLarge jetstream.ErrorCode = 10054
-	codeHeadersTooLarge jetstream.ErrorCode = 10097
 )
 
 // relaySize is for a relay's stream in an account that requires max_bytes. It
@@ -36,6 +31,10 @@ var relaySize = streams.Size{Want: 64 * units.MiB, Shares: 4}
 // A Relay publishes each job to a JetStream subject, with the job's id as the
 // message's. It creates the stream and the consumer if they are absent, and
 // alters neither.
+//
+// A replicated stream of nats-server 2.10 or 2.11 remembers the id of a message
+// that it has refused, as one that is about to be stored, for its whole duplicate
+// window. A job whose id is stuck in that way is published under the id followed by ".2", ".3" and so on.
 type Relay struct {
 	Broker
 	Subject, Stream, Consumer string
@@ -47,18 +46,27 @@ type Relay struct {
 func (r *Relay) Run(ctx context.Context, q Queue) {
 	c, finish := newCourier(ctx, q)
 	defer finish()
+	refusals := refusals{jobs: make(map[string]time.Time)}
 	r.keepAttached(ctx, q, "relay", func(js jetstream.JetStream, attached func()) error {
-		consumer, err := r.attach(ctx, js)
+		domain, _, err := r.Storage.Locate(ctx)
 		if err != nil {
 			return err
 		}
-		attached()
-		run := &relaying{Relay: r, courier: c, js: js, consumer: consumer}
-		return run.relay(ctx)
+		stream, err := r.findStream(ctx, js)
+		if err != nil {
+			return err
+		}
+		consumer, err := r.findConsumer(ctx, stream)
+		if err != nil {
+			return err
+		}
+		run := &relaying{Relay: r, courier: c, js: js, domain: domain, stream: stream, consumer: consumer, refusals: &refusals}
+		defer run.publishing.Wait()
+		return run.relay(ctx, attached)
 	})
 }
 
-func (r *Relay) attach(ctx context.Context, js jetstream.JetStream) (watched, error) {
+func (r *Relay) findStream(ctx context.Context, js jetstream.JetStream) (jetstream.Stream, error) {
 	stream, err := js.Stream(ctx, r.Stream)
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
 		// A work queue keeps a message until it is acknowledged, and no longer.
@@ -72,10 +80,10 @@ func (r *Relay) attach(ctx context.Context, js jetstream.JetStream) (watched, er
 	if !overlapsAny(config.Subjects, r.Subject) {
 		return nil, fmt.Errorf("stream %s does not take the subject %s", r.Stream, r.Subject)
 	}
-	if err := r.checkForeign(config); err != nil {
-		return nil, err
-	}
+	return stream, r.checkForeign(config)
+}
 
+func (r *Relay) findConsumer(ctx context.Context, stream jetstream.Stream) (watched, error) {
 	consumer, err := stream.Consumer(ctx, r.Consumer)
 	if errors.Is(err, jetstream.ErrConsumerNotFound) {
 		consumer, err = stream.CreateConsumer(ctx, jetstream.ConsumerConfig{Durable: r.Consumer, FilterSubject: r.Subject})
@@ -112,7 +120,11 @@ type relaying struct {
 	*Relay
 	courier  *courier
 	js       jetstream.JetStream
+	domain   string
+	stream   jetstream.Stream
 	consumer watched
+	refusals *refusals
+	hadRoom  time.Time // when the stream last had room; zero if it has had none yet
 
 	publishing sync.WaitGroup
 	mu         sync.Mutex
@@ -125,13 +137,15 @@ type stored struct {
 	at  time.Time
 }
 
-// relay returns why it cannot go on.
-func (r *relaying) relay(ctx context.Context) error {
+// relay returns why it cannot go on. It calls attached once it has found that it can.
+func (r *relaying) relay(ctx context.Context, attached func()) error {
+	attached = sync.OnceFunc(attached)
 	for pause := firstLook; ; {
 		room, err := r.room(ctx)
 		if err != nil {
 			return err
 		}
+		attached()
 		if room <= 0 {
 			wake.Sleep(ctx, pause)
 			pause = min(2*pause, lastLook)
@@ -158,49 +172,35 @@ func (r *relaying) room(ctx context.Context) (int, error) {
 		return 0, fmt.Errorf("consumer %s: %w", r.Consumer, err)
 	}
 	r.recent = slices.DeleteFunc(r.recent, func(m stored) bool { return m.seq <= info.Delivered.Stream || time.Since(m.at) > countLag })
-	return r.MaxPending - max(int(min(info.NumPending, uint64(r.MaxPending))), len(r.recent)), nil
-}
-
-// publish sends the job now, so that jobs keep their order, and settles it when the stream answers.
-func (r *relaying) publish(job *queue.Job) {
-	msg := &nats.Msg{Subject: r.Subject, Data: job.Body, Header: sourceHeaders(job)}
-	describe(job, msg.Header.Set)
-	future, err := r.js.PublishMsgAsync(msg, jetstream.WithMsgID(job.ID), jetstream.WithRetryAttempts(0))
-	r.publishing.Add(1)
-	r.courier.running.Go(func() {
-		r.courier.carry(job, func(ctx context.Context) queue.Settlement {
-			defer r.publishing.Done()
-			if err == nil {
-				select {
-				case ack := <-future.Ok():
-					return r.published(ack)
-				case err = <-future.Err():
-				case <-ctx.Done():
-					err = ctx.Err()
-				}
-			}
-			return r.refused(err)
-		})
-	})
-}
-
-func (r *relaying) published(ack *jetstream.PubAck) queue.Settlement {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.recent = append(r.recent, stored{ack.Sequence, time.Now()})
-	return queue.Settlement{Outcome: queue.OutcomeDone, Downstream: queue.DownstreamUp}
-}
-
-// refused blames the job only for its size.
-func (r *relaying) refused(err error) queue.Settlement {
-	err = fmt.Errorf("publishing to %s: %w", r.Subject, err)
-	api, _ := errors.AsType[*jetstream.APIError](err)
-	tooLarge := errors.Is(err, nats.ErrMaxPayload) || api != nil && (api.ErrorCode == codeMessageTooLarge || api.ErrorCode == codeHeadersTooLarge)
-	if tooLarge {
-		return queue.Settlement{Outcome: queue.OutcomeFail, Error: err.Error()}
+	room := r.MaxPending - max(int(min(info.NumPending, uint64(r.MaxPending))), len(r.recent))
+	if room <= 0 {
+		r.hadRoom = time.Now()
+		return room, nil
 	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.failure = err
-	return queue.Settlement{Outcome: queue.OutcomeRelease, Downstream: queue.DownstreamDown, Error: err.Error()}
+	return r.streamRoom(ctx, room)
+}
+
+// streamRoom lowers room to about what a replicated stream with a limit would take, so that few ids get stuck.
+func (r *relaying) streamRoom(ctx context.Context, room int) (int, error) {
+	config := &r.stream.CachedInfo().Config
+	if config.Replicas <= 1 || config.Discard != jetstream.DiscardNew || config.MaxMsgs <= 0 && config.MaxBytes <= 0 {
+		return room, nil
+	}
+	info, err := r.stream.Info(ctx)
+	if err != nil {
+		return 0, fmt.Errorf("stream %s: %w", r.Stream, err)
+	}
+	msgs, bytes, limit := int64(info.State.Msgs), int64(info.State.Bytes), ""
+	if most := info.Config.MaxBytes; most > 0 && msgs > 0 && (most-bytes)/(bytes/msgs) < int64(room) {
+		room, limit = int((most-bytes)/(bytes/msgs)), "maximum bytes exceeded"
+	}
+	if most := info.Config.MaxMsgs; most > 0 && most-msgs < int64(room) {
+		room, limit = int(most-msgs), "maximum messages exceeded"
+	}
+	if room > 0 {
+		r.hadRoom = time.Now()
+	} else if time.Since(r.hadRoom) > lookEvery {
+		return 0, fmt.Errorf("stream %s is full: %s", r.Stream, limit)
+	}
+	return room, nil
 }

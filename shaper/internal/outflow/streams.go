@@ -27,7 +27,8 @@ type Broker struct {
 	Conn      *nats.Conn
 	Namespace string // Sluice's own, which relays and sources keep out of
 	Domain    string // the JetStream domain; default: that of the server
-	// Storage, if set, says whether the server that Conn has reached may be used.
+	// Own reaches the account with the queues' streams, and Storage is theirs.
+	Own      *nats.Conn
 	Storage  *durable.Storage
 	Replicas int // of a stream that has to be created; default 3 on a cluster, else 1
 }
@@ -61,13 +62,10 @@ func (b *Broker) keepAttached(ctx context.Context, q Queue, role string, work fu
 }
 
 func (b *Broker) reachable() error {
-	switch {
-	case !b.Conn.IsConnected():
+	if !b.Conn.IsConnected() {
 		return nats.ErrDisconnected
-	case b.Storage != nil:
-		return b.Storage.CheckServer(b.Conn)
 	}
-	return nil
+	return b.Storage.CheckServer(b.Conn)
 }
 
 // checkForeign refuses a stream that takes in Sluice's own traffic.
