@@ -184,7 +184,7 @@ func QuotaOf(account *jetstream.AccountInfo, replicas int) Quota {
 	case tiered:
 		q.Limit, q.Name = limit, fmt.Sprintf("the NATS account's max_file of %s in the tier %s", units.FormatSize(limit), tierName)
 	case copies > 1:
-		q.Limit, q.Name = limit/copies, fmt.Sprintf("the NATS account's max_file of %s, which counts all %d replicas", units.FormatSize(limit), copies)
+		q.Limit, q.Name = limit/copies, fmt.Sprintf("the NATS account's max_file of %s (which counts all %d replicas)", units.FormatSize(limit), copies)
 	default:
 		q.Limit, q.Name = limit, "the NATS account's max_file of "+units.FormatSize(limit)
 	}
