@@ -32,6 +32,8 @@ type Config struct {
 	PerKey *PerKey
 	// Budgets are spent as a job leaves, all or none.
 	Budgets []Budget
+	// Delivery says how jobs reach whoever works on them.
+	Delivery Delivery
 }
 
 // Retry says how often and how soon a failed job is tried again.
@@ -39,6 +41,9 @@ type Retry struct {
 	Attempts   int           // the first included
 	Backoff    time.Duration // doubles with each attempt, with jitter
 	MaxBackoff time.Duration
+	// GiveUpAfter makes a job dead that is not done this long after it first came
+	// due. Time in which its queue or its key is paused does not count. Zero means never.
+	GiveUpAfter time.Duration
 }
 
 // Keep says how long ended jobs and idempotency keys are remembered. Past a

@@ -13,8 +13,22 @@ const (
 	// it has PerKey, and after the rest the rate climbs back gradually.
 	DownstreamBusy
 	// DownstreamFailed means a failure that the job itself may have caused, so
-	// only a job's first try counts towards an outage.
+	// a job that has already failed by itself does not count towards an outage.
 	DownstreamFailed
 	// DownstreamDown means that it was not there. Every try counts towards an outage.
 	DownstreamDown
+)
+
+// Delivery is how a queue's jobs reach whoever works on them. With the zero
+// value the queue acts on each settlement's [Downstream], if it has one.
+type Delivery uint8
+
+// The kinds of delivery.
+const (
+	// DeliveryPull means that consumers pull. The queue ignores [Downstream], and
+	// forgets what earlier deliveries have shown.
+	DeliveryPull Delivery = iota + 1
+	// DeliveryPush means that each job is a request to a receiver, which may hang.
+	// With PerKey, keys that get no answers are kept to half of MaxInFlight.
+	DeliveryPush
 )

@@ -22,7 +22,7 @@ type Job struct {
 	Cost       int64
 	Priority   Priority
 	Deferrable bool
-	Attempt    int // tries begun, the one under way included
+	Attempt    int // attempts used of Retry.Attempts, the one under way included
 
 	// Duplicate marks the answer to a submission that repeated an idempotency
 	// key. If the first job has been forgotten since, only the fields above

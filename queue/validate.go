@@ -60,6 +60,7 @@ func (c *Config) Problems() []FieldError {
 	retry.count("attempts", c.Retry.Attempts, 1)
 	retry.duration("backoff", c.Retry.Backoff, 0)
 	retry.duration("max_backoff", c.Retry.MaxBackoff, c.Retry.Backoff)
+	retry.duration("give_up_after", c.Retry.GiveUpAfter, 0)
 
 	keep := v.in("keep")
 	keep.duration("finished", c.Keep.Finished, 0)

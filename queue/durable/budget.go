@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/sluice/sluice/internal/wake"
@@ -15,8 +16,9 @@ import (
 const (
 	// grantLife is how long after asking a grant may be used, unless the store is always slow.
 	grantLife = 10 * time.Millisecond
-	// A round of asks ends after so many or so long, since its first grants are ageing.
-	roundAsks = 64
+	// roundAsks is the most asks in a round. One that is made an ask at a time
+	// also ends after roundTime, since its first grants are ageing.
+	roundAsks = 256
 	roundTime = 2 * time.Millisecond
 	// errorPause is the wait after an ask that got no verdict.
 	errorPause = 500 * time.Millisecond
@@ -61,13 +63,18 @@ type Grant struct {
 }
 
 // An asker is the state of a term's dealings with its budgets. One round of asks
-// is under way at a time, and they are made one by one, so keys keep their turns.
+// is under way at a time, and they are decided in order, so keys keep their turns.
 type asker struct {
+	batch   BatchBudgets  // nil if the budgets are not
 	work    chan struct{} // wakes the goroutine
 	asks    []sched.Ask   // the round under way
 	refunds []func()
 	failing bool
-	usual   time.Duration // a moving average of the time an ask takes; the goroutine's own
+	peeking bool
+	usual   time.Duration // a moving average of the time a round trip takes
+
+	changesMu sync.Mutex // not q.mu, as the budgets' own lock may be held
+	changes   budgetChanges
 }
 
 type answer struct {
@@ -103,11 +110,16 @@ func (t *term) restoreBudgets(ctx context.Context, doubtful []sched.Ask) {
 }
 
 // askBudgets starts a round of asks if jobs could leave now, and returns when to look again.
-func (t *term) askBudgets() (next int64) {
+func (t *term) askBudgets(now int64, ahead time.Duration) (next int64) {
 	a := &t.asker
 	next, a.refunds = sched.Never, append(a.refunds, t.sched.Unused()...)
-	if len(t.cfg.Budgets) > 0 && a.asks == nil && t.demand.waiting > 0 {
-		if a.asks, next = t.sched.Asks(min(t.demand.waiting, roundAsks)); a.asks != nil {
+	if len(t.cfg.Budgets) > 0 && a.asks == nil {
+		// The answer to the next round comes two round trips from now, so this one must last until then.
+		t.sched.AskAhead = a.lead()
+		if most := t.demand.within(now, a.lead(), ahead); most > 0 {
+			a.asks, next = t.sched.Asks(min(most, roundAsks))
+		}
+		if a.asks != nil {
 			next = sched.Never
 			wake.Nudge(a.work)
 		}
@@ -118,31 +130,50 @@ func (t *term) askBudgets() (next int64) {
 	return next
 }
 
+// lead returns how long before a job may leave its budgets are asked for.
+func (a *asker) lead() time.Duration {
+	if a.batch == nil {
+		return 0
+	}
+	return 2 * a.usual
+}
+
 // awaitsBudget reports whether a job may be about to leave.
-func (t *term) awaitsBudget() bool { return t.asker.asks != nil || t.sched.Granted() }
+func (t *term) awaitsBudget() bool {
+	return t.asker.asks != nil || t.asker.peeking || t.sched.Granted()
+}
 
 // spendBudgets is the one goroutine that asks and refunds.
 func (t *term) spendBudgets() {
 	q, a := t.q, &t.asker
-	for changed := q.budgets.Changed(); ; {
-		again := false
+	var changed <-chan struct{}
+	if a.batch != nil {
+		defer a.batch.Watch(t.noteChange)()
+	} else {
+		changed = q.budgets.Changed()
+	}
+	for {
 		select {
 		case <-a.work:
 		case <-changed:
-			again, changed = true, q.budgets.Changed()
+			changed = q.budgets.Changed()
+			t.noteChange("", nil)
 		case <-t.ctx.Done():
 		}
-		q.mu.Lock()
-		over := t.ended || t.ctx.Err() != nil
-		if again && !over {
-			t.advance()
-			t.sched.AskAgain()
-			a.asks = nil
-			t.step()
-		}
-		asks, refunds, cfg := a.asks, slices.Concat(a.refunds, t.sched.Unused()), t.cfg
-		a.refunds = nil
-		q.mu.Unlock()
+		var (
+			over    bool
+			asks    []sched.Ask
+			refunds []func()
+			cfg     *queue.Config
+		)
+		t.locked(func() {
+			over = t.ended || t.ctx.Err() != nil
+			if !over {
+				t.askAgain(a.takeChanges())
+			}
+			asks, refunds, cfg = a.asks, slices.Concat(a.refunds, t.sched.Unused()), t.cfg
+			a.refunds = nil
+		})
 
 		// Last first, as a leaky bucket takes back only its last turn.
 		for _, refund := range slices.Backward(refunds) {
@@ -159,7 +190,42 @@ func (t *term) spendBudgets() {
 	}
 }
 
+// askAgain ends the waits that changes to the counters may have made needless.
+func (t *term) askAgain(changes budgetChanges) {
+	if !changes.all && changes.keys == nil {
+		return
+	}
+	t.advance()
+	if changes.all {
+		t.sched.AskAgain()
+	}
+	for _, key := range changes.keys {
+		t.sched.AskAgainFor(key)
+	}
+	t.asker.asks = nil
+	t.step()
+}
+
 func (t *term) ask(cfg *queue.Config, asks []sched.Ask) (answers []answer) {
+	if t.asker.batch == nil {
+		return t.askOneByOne(cfg, asks)
+	}
+	charges := make([]Charge, len(asks))
+	for i, ask := range asks {
+		charges[i] = t.q.charge(cfg, ask.Key, ask.Cost)
+	}
+	asked := t.clock.now()
+	verdicts := t.asker.batch.SpendBatch(t.ctx, charges)
+	answered := t.clock.now()
+	for i, v := range verdicts {
+		if !v.Skipped {
+			answers = append(answers, answer{Ask: asks[i], Grant: v.Grant, err: v.Err, asked: asked, answered: answered})
+		}
+	}
+	return answers
+}
+
+func (t *term) askOneByOne(cfg *queue.Config, asks []sched.Ask) (answers []answer) {
 	var denied []string
 	for _, ask := range asks {
 		if slices.Contains(denied, ask.Key) {
@@ -168,11 +234,7 @@ func (t *term) ask(cfg *queue.Config, asks []sched.Ask) (answers []answer) {
 		a := answer{Ask: ask, asked: t.clock.now()}
 		a.Grant, a.err = t.q.budgets.Spend(t.ctx, t.q.charge(cfg, ask.Key, ask.Cost))
 		a.answered = t.clock.now()
-		if answers = append(answers, a); a.err == nil {
-			// One slow answer must not make itself acceptable, so it counts for little.
-			usual := &t.asker.usual
-			*usual += (min(time.Duration(a.answered-a.asked), grantLife+2**usual) - *usual) / 8
-		}
+		answers = append(answers, a)
 		if a.err != nil || !a.Allowed && !a.PerKey || a.answered-answers[0].asked >= int64(roundTime) {
 			break
 		}
@@ -184,20 +246,26 @@ func (t *term) ask(cfg *queue.Config, asks []sched.Ask) (answers []answer) {
 }
 
 func (t *term) applyAnswers(answers []answer) {
-	t.q.mu.Lock()
-	defer t.q.mu.Unlock()
-	if !t.ended {
-		t.advance()
-	}
-	for i := range answers {
-		if a := &answers[i]; !t.ended {
-			t.applyAnswer(a)
-		} else if a.Allowed {
-			t.asker.refunds = append(t.asker.refunds, a.Refund)
+	t.locked(func() {
+		if !t.ended {
+			t.advance()
 		}
-	}
-	t.asker.asks = nil
-	t.step()
+		for i := range answers {
+			a := &answers[i]
+			if a.err == nil && (i == 0 || a.asked != answers[i-1].asked) {
+				// One slow answer must not make itself acceptable, so it counts for little.
+				usual := &t.asker.usual
+				*usual += (min(time.Duration(a.answered-a.asked), grantLife+2**usual) - *usual) / 8
+			}
+			if !t.ended {
+				t.applyAnswer(a)
+			} else if a.Allowed {
+				t.asker.refunds = append(t.asker.refunds, a.Refund)
+			}
+		}
+		t.asker.asks = nil
+		t.step()
+	})
 }
 
 func (t *term) applyAnswer(a *answer) {

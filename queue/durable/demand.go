@@ -65,3 +65,12 @@ func (d *demand) want(now int64, ahead time.Duration) int {
 	// Half as many again as were taken lately lets a consumer speed up.
 	return headStart + lately*3/2
 }
+
+// within returns how many jobs consumers will have asked for a short time from now.
+func (d *demand) within(now int64, soon, window time.Duration) int {
+	if !d.steady || !d.present(now, comeBack) {
+		return d.waiting
+	}
+	// Twice the recent rate lets a consumer speed up.
+	return d.waiting + int(2*int64(max(d.current, d.previous))*int64(soon)/int64(window))
+}

@@ -10,15 +10,20 @@ import (
 	"github.com/sluice/sluice/queue/internal/sched"
 )
 
+const gaveUp = "not done within retry.give_up_after"
+
 // job returns what can be told of a job without reading the log. It needs no lock.
 func (t *term) job(v *sched.View, timeOfDay func(int64) time.Time) queue.Job {
 	j := queue.Job{
 		ID: t.seal.id(v.Seq), Seq: v.Seq, Queue: t.q.name, Key: v.Key, State: v.State,
-		Cost: v.Cost, Priority: v.Priority, Deferrable: v.Flags&record.Deferrable != 0, Attempt: int(v.Attempt),
+		Cost: v.Cost, Priority: v.Priority, Deferrable: v.Flags&record.Deferrable != 0, Attempt: int(v.Attempt - v.Spared),
 		Duplicate: v.Duplicate, Position: v.Position, ETA: timeOfDay(v.ETA), CreatedAt: timeOfDay(v.Created),
 	}
 	if v.State.Ended() {
 		j.EndedAt = timeOfDay(v.At)
+	}
+	if v.State == queue.Dead && v.Expires == record.GaveUp {
+		j.LastError = gaveUp
 	}
 	return j
 }
@@ -33,7 +38,11 @@ func (t *term) wholeJob(ctx context.Context, v *sched.View) (queue.Job, error) {
 			return queue.Job{}, err
 		}
 	}
-	j.Result, j.LastError = parts[1], string(parts[2])
+	j.Result = parts[1]
+	if j.LastError != "" && len(parts[2]) > 0 {
+		j.LastError += "; the last try: "
+	}
+	j.LastError += string(parts[2])
 	if v.Payload.Len == 0 {
 		return j, nil
 	}

@@ -141,6 +141,9 @@ func (q *Queue) Status() queue.Status {
 	if t := q.term; t != nil {
 		t.step()
 		status = t.sched.Status(t.hasConsumers())
+		if status.Bottleneck == queue.BottleneckConsumers && t.demand.waiting > 0 && t.asker.asks != nil {
+			status.Bottleneck = queue.BottleneckBudget // they are there, and wait for its store to answer
+		}
 		status.Totals = q.totals()
 	}
 	if q.term == nil || q.term.outage.err != nil {

@@ -65,6 +65,7 @@ func (q *Queue) recover(ctx context.Context) (*term, error) {
 		q: q, cfg: cfg, sched: sched.New(*cfg, &q.counters), timerAt: sched.Never,
 		outage: newOutage(), watchers: make(map[uint64][]*watcher), asker: asker{work: make(chan struct{}, 1)},
 	}
+	t.asker.batch, t.sched.CanPeek = q.budgets.(BatchBudgets)
 	var newest record.Header
 	last, err := q.store.Replay(ctx, func(f record.Frame) (err error) {
 		newest, err = t.sched.Restore(f)
@@ -199,23 +200,24 @@ func (t *term) step() {
 	}
 	now := t.advance()
 	t.handOver(now)
-	ahead := t.commit.ahead(now)
+	ahead := max(t.commit.ahead(now), min(2*t.asker.lead(), patience))
 	want := t.demand.want(now, ahead)
 	t.sched.Plan(ahead, want)
 	if made, _ := t.sched.Plans(); made != t.loaded {
 		t.loaded = made
 		t.sched.Load(t.payloadAt)
 	}
-	nextAsk := t.askBudgets()
+	nextAsk, nextPeek := t.askBudgets(now, ahead), t.peekBudgets()
 	t.dismissOverdue(now)
 	appendAt := t.appendAt(now, ahead)
 	t.commit.held = appendAt > now
 	t.wakeWriter()
 
 	// Plans are made far ahead, so they can wait to be made a few at a time.
-	next := min(t.sched.NextDue(), max(t.sched.NextPlan(want), now+int64(time.Millisecond)))
+	next := min(t.sched.NextDue(), nextPeek, max(t.sched.NextPlan(want), now+int64(time.Millisecond)))
+	next = min(next, nextAsk)
 	if t.pullers.Len() > 0 {
-		next = min(next, max(t.sched.NextHandOver(), t.gatherUntil), nextAsk)
+		next = min(next, max(t.sched.NextHandOver(), t.gatherUntil))
 	}
 	if t.commit.held {
 		next = min(next, appendAt)

@@ -54,11 +54,20 @@ func (h *Heap[R, T]) Least(n int) (items []T) {
 		i := next[len(next)-1]
 		items, next = append(items, h.nodes[i].item), next[:len(next)-1]
 		for child := fanOut*i + 1; child <= min(fanOut*(i+1), len(h.nodes)-1); child++ {
-			at, _ := slices.BinarySearchFunc(next, child, func(a, b int) int { return cmp.Compare(h.nodes[b].rank, h.nodes[a].rank) })
+			at, _ := slices.BinarySearchFunc(next, child, func(a, b int) int {
+				return cmp.Or(cmp.Compare(h.nodes[b].rank, h.nodes[a].rank), cmp.Compare(h.nodes[b].tie, h.nodes[a].tie))
+			})
 			next = slices.Insert(next, at, child)
 		}
 	}
 	return items
+}
+
+// Rerank changes every rank in one quick pass. change must not reverse the order of any two.
+func (h *Heap[R, T]) Rerank(change func(R) R) {
+	for i := range h.nodes {
+		h.nodes[i].rank = change(h.nodes[i].rank)
+	}
 }
 
 // Set adds the item or moves it. Of equal ranks, the lesser tie comes first.

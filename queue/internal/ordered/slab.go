@@ -1,6 +1,9 @@
 package ordered
 
-import "math/bits"
+import (
+	"iter"
+	"math/bits"
+)
 
 const chunkSize = 64
 
@@ -27,6 +30,19 @@ func (s *Slab[T]) At(slot Slot) *T {
 		return nil
 	}
 	return &s.chunks[(slot-1)/chunkSize][(slot-1)%chunkSize]
+}
+
+// All yields the items as they lie in memory. The slab must not change meanwhile.
+func (s *Slab[T]) All() iter.Seq[*T] {
+	return func(yield func(*T) bool) {
+		for c, used := range s.used {
+			for ; used != 0; used &= used - 1 {
+				if !yield(&s.chunks[c][bits.TrailingZeros64(used)]) {
+					return
+				}
+			}
+		}
+	}
 }
 
 // New returns the slot of a new item, which is zero.

@@ -2,6 +2,7 @@ package ordered
 
 import (
 	"iter"
+	"slices"
 
 	"github.com/tidwall/btree"
 )
@@ -71,6 +72,20 @@ func (t *Table[T]) After(seq uint64) iter.Seq[*T] {
 		t.pages.Ascend(seq/pageSize, func(number uint64, page *[pageSize]Slot) bool {
 			for i, slot := range page {
 				if slot != 0 && number*pageSize+uint64(i) > seq && !yield(t.At(slot)) {
+					return false
+				}
+			}
+			return true
+		})
+	}
+}
+
+// Before yields the items whose sequence is below seq, the highest first. The table must not change meanwhile.
+func (t *Table[T]) Before(seq uint64) iter.Seq[*T] {
+	return func(yield func(*T) bool) {
+		t.pages.Descend(seq/pageSize, func(number uint64, page *[pageSize]Slot) bool {
+			for i, slot := range slices.Backward(page[:]) {
+				if slot != 0 && number*pageSize+uint64(i) < seq && !yield(t.At(slot)) {
 					return false
 				}
 			}

@@ -47,7 +47,7 @@ func TestTheCauseIsNamed(t *testing.T) {
 	whole := pack(sample(), 1<<20)[0].Data
 	for saying, f := range map[string]Frame{
 		"not written by Sluice": {Seq: sampleSeq, Data: []byte(`{"a": 1}`)},
-		"format version 2":      {Seq: sampleSeq, Data: slices.Concat(whole[:3], []byte{2}, whole[4:])},
+		"format version 3":      {Seq: sampleSeq, Data: slices.Concat(whole[:3], []byte{3}, whole[4:])},
 		"it is cut short":       {Seq: sampleSeq, Data: whole[:headerSize-1]},
 		"checksum":              {Seq: sampleSeq, Data: whole[:len(whole)-1]},
 		"written as frame 7":    {Seq: 8, Data: whole},

@@ -7,11 +7,17 @@ import (
 	"hash/crc32"
 )
 
-// version is the format that this build writes, and the newest that it reads.
-const version = 1
+// The versions of the frame format. Each frame has the lowest that can hold its records.
+const (
+	Plain    = 1
+	Extended = 2 // adds extension records, and its checksum covers the version
+	// Newest is the newest that this release reads.
+	Newest = Extended
+)
 
 const (
 	magic      = "SLQ"
+	versionAt  = 3
 	checksumAt = 4
 	checkedAt  = 8
 	headerSize = 40
@@ -34,11 +40,29 @@ type Header struct {
 
 func (f Frame) seal(h Header) {
 	copy(f.Data, magic)
-	f.Data[len(magic)] = version
+	f.Data[versionAt] = max(f.Data[versionAt], Plain)
 	for i, n := range [...]uint64{f.Seq, h.Epoch, uint64(h.Now), uint64(h.Wall)} {
 		binary.LittleEndian.PutUint64(f.Data[checkedAt+8*i:], n)
 	}
-	binary.LittleEndian.PutUint32(f.Data[checksumAt:], crc32.Checksum(f.Data[checkedAt:], castagnoli))
+	binary.LittleEndian.PutUint32(f.Data[checksumAt:], f.checksum())
+}
+
+func (f Frame) checksum() uint32 {
+	var sum uint32
+	if f.Version() > Plain {
+		sum = crc32.Checksum(f.Data[:checksumAt], castagnoli)
+	}
+	return crc32.Update(sum, castagnoli, f.Data[checkedAt:])
+}
+
+// Version returns the format version of a frame that has passed [Frame.Check].
+func (f Frame) Version() int { return int(f.Data[versionAt]) }
+
+// A VersionError is the cause of an [UnreadableError] for a frame from a newer release.
+type VersionError struct{ Version int }
+
+func (e VersionError) Error() string {
+	return fmt.Sprintf("it has format version %d, and this release reads up to version %d", e.Version, Newest)
 }
 
 // An UnreadableError is a frame that the log needs and that is damaged, missing
@@ -66,11 +90,11 @@ func (f Frame) Check() (Header, error) {
 	switch {
 	case len(f.Data) < checksumAt || string(f.Data[:len(magic)]) != magic:
 		cause = errors.New("it was not written by Sluice")
-	case f.Data[len(magic)] != version:
-		cause = fmt.Errorf("it has format version %d, and this release reads version %d", f.Data[len(magic)], version)
+	case f.Version() > Newest:
+		cause = VersionError{f.Version()}
 	case len(f.Data) < headerSize:
 		cause = errors.New("it is cut short")
-	case binary.LittleEndian.Uint32(f.Data[checksumAt:]) != crc32.Checksum(f.Data[checkedAt:], castagnoli):
+	case f.Version() < Plain || binary.LittleEndian.Uint32(f.Data[checksumAt:]) != f.checksum():
 		cause = errors.New("its checksum is wrong")
 	case word(0) != f.Seq:
 		cause = fmt.Errorf("it was written as frame %d, so the stream has been renumbered or copied into", word(0))

@@ -76,6 +76,8 @@ func (r *reader) record(v Visitor) {
 		if s := r.spend(); r.err == nil {
 			v.Spend(r.frame, s)
 		}
+	case tagExtension:
+		r.extension(v)
 	default:
 		r.fail(fmt.Errorf("a record has the unknown type %d", tag))
 	}

@@ -22,6 +22,7 @@ const (
 	tagIdempotency     = 7
 	tagDropIdempotency = 8
 	tagSpend           = 9
+	tagExtension       = 10
 )
 
 // A Visitor is given the records of a frame, in order.
@@ -77,7 +78,7 @@ const (
 type Strain struct {
 	Failures  uint8 // in a row, counted up to an outage
 	Keys      uint8 // that have a part in those failures, likewise; for the queue only
-	Probing   bool
+	Probing   bool  // a key sends one job at a time; a queue is held to a tenth of its pace
 	Since     int64 // the last failure counted
 	ClimbFrom int64 // the end of the last rest, from which the rate climbs back
 }
@@ -125,6 +126,9 @@ type Status struct {
 	Priority queue.Priority
 	Flags    Flags
 }
+
+// GaveUp is the Expires of a job that is dead because retry.give_up_after has passed.
+const GaveUp = 1
 
 // Flags are the yes-or-no facts of a job.
 type Flags uint8

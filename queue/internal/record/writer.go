@@ -76,6 +76,7 @@ func (w *Writer) cut() {
 	w.full = append(w.full, Frame{Seq: w.seq, Data: bytes.Clone(w.open)})
 	w.seq++
 	w.open = w.open[:headerSize]
+	w.open[versionAt] = Plain
 }
 
 // Together makes the next few records, whose payloads and notes come to n

@@ -69,6 +69,11 @@ func (s *Scheduler) Submit(o *Offer) (View, error) {
 		s.applyIdempotency(s.log.Idempotency(&entry), &entry)
 	}
 	s.counters.Accepted++
+	s.startGiveUp(j)
+	if s.tally.bytes > s.limits.maxBytes {
+		s.overfull = true
+		s.trim()
+	}
 	s.refresh(s.keyOf(j))
 	s.overtake(j)
 	return s.view(j), nil
@@ -116,40 +121,31 @@ func (s *Scheduler) refuseJob(k *key, status *record.Status) *queue.Error {
 	return nil
 }
 
+// refuseBytes leaves the results of finished jobs out of account, since the oldest give way.
 func (s *Scheduler) refuseBytes(k *key, size int64) *queue.Error {
-	if s.tally.bytes+size > s.limits.maxBytes {
-		dead, finished := s.bytes[queue.Dead], s.finishedBytes()
-		var filling, advice string
-		for _, part := range []struct {
-			bytes        int64
-			what, advice string
-		}{
-			{s.tally.bytes - dead - finished, "jobs that have not ended", ""},
-			{dead, "dead jobs", "; replay or purge the dead jobs"},
-			{finished, "results of finished jobs", ""},
-		} {
-			if part.bytes > 0 {
-				filling += fmt.Sprintf(", %s in %s", units.FormatSize(part.bytes), part.what)
-				advice += part.advice
-			}
+	if held := s.tally.bytes - s.tally.resultBytes; held+size > s.limits.maxBytes {
+		var filling string
+		dead := s.bytes[queue.Dead]
+		if held > dead {
+			filling = fmt.Sprintf(", %s in jobs that have not ended", units.FormatSize(held-dead))
 		}
-		return queue.ErrStorageFull.Withf("the queue's max_bytes of %s is used up%s%s", units.FormatSize(s.limits.maxBytes), filling, advice)
+		if dead > 0 {
+			filling += fmt.Sprintf(", %s in dead jobs; replay or purge the dead jobs", units.FormatSize(dead))
+		}
+		return queue.ErrStorageFull.Withf("the queue's max_bytes of %s is used up%s", units.FormatSize(s.limits.maxBytes), filling)
 	}
-	if k.bytes > 0 && k.bytes+size > k.limits.maxBytes {
-		return queue.ErrStorageFull.Withf("this key's jobs and results take %s, and one key may use half of the queue's max_bytes of %s",
-			units.FormatSize(k.bytes), units.FormatSize(s.limits.maxBytes))
+	if held := k.bytes - k.resultBytes; held > 0 && held+size > k.limits.maxBytes {
+		return queue.ErrStorageFull.Withf("this key's jobs take %s, and one key may use half of the queue's max_bytes of %s",
+			units.FormatSize(held), units.FormatSize(s.limits.maxBytes))
 	}
 	return nil
-}
-
-func (s *Scheduler) finishedBytes() int64 {
-	return s.bytes[queue.Done] + s.bytes[queue.Expired] + s.bytes[queue.Cancelled]
 }
 
 // enter makes an accepted job wait, with the given status but for its state. It always finds room.
 func (s *Scheduler) enter(j *job, status record.Status) {
 	status.State = s.placeFor(s.keyOf(j), &status, j.seq)
 	s.move(j, status)
+	s.startGiveUp(j)
 	s.overtake(j)
 }
 

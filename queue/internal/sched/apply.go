@@ -27,6 +27,14 @@ func (s *Scheduler) applyJob(rec *record.Job) *job {
 }
 
 func (s *Scheduler) applyMove(j *job, status record.Status) {
+	if status.State != queue.Active {
+		if len(s.failing.open) > 0 && status.Flags&record.Planned == 0 {
+			s.failing.close(j)
+		}
+		if j.State == queue.Active {
+			s.keyOf(j).window.closeRequest(j)
+		}
+	}
 	s.unlink(j)
 	if j.Status = status; j.finished() {
 		j.payload = record.Ref{Frame: j.payload.Frame}
@@ -62,6 +70,7 @@ func (s *Scheduler) applyForget(seq uint64, end queue.State) {
 	}
 	if j := s.jobs.Get(seq); j != nil {
 		s.unlink(j)
+		s.dropDue(j)
 		s.setNotes(j, record.Notes{})
 		s.ledger.rehome(j.payload.Frame, 0)
 		s.jobs.Remove(seq)
@@ -91,6 +100,7 @@ func (r restorer) Key(frame uint64, rec record.Key) {
 	k := r.keyNamed(rec.Name)
 	k.paces, k.restUntil = paces{jobs: rec.Jobs, cost: rec.Cost}, rec.RestUntil
 	k.strain = rec.Strain
+	r.restoreBreaker(k)
 	r.applyControls(k, rec.Paused, rec.Override)
 	r.rehomeKey(k, frame)
 }

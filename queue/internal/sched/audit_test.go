@@ -21,6 +21,7 @@ type snapshot struct {
 	keys    []record.Key
 	entries []record.Idempotency
 	spends  map[record.Counter]record.Spend
+	ran     map[uint64]int64 // by job, the time that counts towards give_up_after
 }
 
 func (s *Scheduler) snapshot(at int64) snapshot {
@@ -29,12 +30,18 @@ func (s *Scheduler) snapshot(at int64) snapshot {
 		snap.jobs = append(snap.jobs, s.recordOf(j))
 	}
 	for _, k := range s.allKeys() {
-		if k.idleAt() > at {
+		// A climb is not stored, but begun again from the strain.
+		stored := *k
+		if stored.paces.climb = (climb{}); stored.idleAt() > at {
 			snap.keys = append(snap.keys, k.record())
 		}
 	}
 	for e := range s.idempotency.bySeq.After(0) {
 		snap.entries = append(snap.entries, e.Idempotency)
+	}
+	snap.ran = make(map[uint64]int64)
+	for e := range s.giveUps.due.After(0) {
+		snap.ran[e.seq] = readClock(s.giveUps.keys[s.jobs.Get(e.seq).key], readClock(s.giveUps.queue, at)) - e.at
 	}
 	snap.spends = make(map[record.Counter]record.Spend)
 	for counter, e := range s.spends.byCounter {
@@ -56,7 +63,7 @@ func (want *snapshot) differs(restored *Scheduler) error {
 		return a.Name == b.Name && a.Paused == b.Paused && a.Override == b.Override && opens(a) == opens(b)
 	}
 	if got.head != want.head || !slices.Equal(got.jobs, want.jobs) || !slices.EqualFunc(got.keys, want.keys, sameKey) ||
-		!slices.Equal(got.entries, want.entries) || !maps.Equal(got.spends, want.spends) {
+		!slices.Equal(got.entries, want.entries) || !maps.Equal(got.spends, want.spends) || !maps.Equal(got.ran, want.ran) {
 		return fmt.Errorf("the log reads back as\n%+v, and the scheduler had\n%+v", got, *want)
 	}
 	return nil
@@ -125,7 +132,7 @@ func (s *Scheduler) sound(t *tree, root ordered.Slot, least, most *job) bool {
 
 func (s *Scheduler) auditKeys() error {
 	var holds [holdKinds]int
-	pinned, weight := 0, 0.0
+	pinned, weight, healthy, failing, places := 0, 0.0, 0, 0, 0
 	for _, k := range s.allKeys() {
 		holds[k.hold]++
 		if k.pinned() {
@@ -134,10 +141,28 @@ func (s *Scheduler) auditKeys() error {
 		if k.waiting() > 0 && !k.paused {
 			weight += k.limits.weight
 		}
-		forgotten := k.hold == holdNone && k.turnsAt == 0 && k.alarmsAt == 0
-		if leaked := k.empty() && !k.pinned() && k.alarmsAt == 0; leaked || forgotten || k.hold != holdNone && k.turnsAt != 0 {
+		if k.countedHealthy {
+			healthy++
+		}
+		if k.failing() && k.unfinished() > 0 && !k.paused {
+			failing++
+		}
+		forgotten := (k.hold == holdNone && k.turnsAt == 0 || k.hold == holdFailing && k.failingAt == 0) && k.alarmsAt == 0
+		misplaced := k.hold != holdNone && k.turnsAt != 0 || k.hold != holdFailing && k.failingAt != 0 || (k.hold == holdCrowded) != (k.crowdedAt != 0)
+		leaked := k.empty() && !k.pinned() && k.alarmsAt == 0 || k.window != nil && len(k.window.open) > k.count(queue.Active)
+		if leaked || forgotten || misplaced || k.failing() && k.breaker == nil {
 			return fmt.Errorf("key %q is wrongly indexed: %+v", k.name, k)
 		}
+	}
+	for slot, own := range s.failing.open {
+		if j := s.jobs.At(slot); j.State != queue.Active && !j.is(record.Planned) {
+			return fmt.Errorf("job %d holds a place of the failing keys, and is %v", j.seq, j.State)
+		} else if own {
+			places++
+		}
+	}
+	if healthy != s.healthy || failing != s.failing.count || places != s.failing.places {
+		return fmt.Errorf("a recount gives %d healthy keys, %d failing and %d places, not %d and %+v", healthy, failing, places, s.healthy, s.failing)
 	}
 	if holds != s.holds || pinned != s.pinned || s.keyring.Len() != s.keys.Len() || math.Abs(weight-s.weight) > 1e-6 {
 		return fmt.Errorf("the keys' sums are %v %d %v, and a recount gives %v %d %v", s.holds, s.pinned, s.weight, holds, pinned, weight)
@@ -166,7 +191,7 @@ func (s *Scheduler) auditLineup() error {
 
 func (s *Scheduler) auditLedger() error {
 	l := &s.ledger
-	homes, live := []uint64{}, int64(0)
+	homes, live := []uint64{}, dueBytes*int64(s.giveUps.due.Len())
 	for j := range s.jobs.After(0) {
 		_, size := s.sizes(j)
 		homes, live = append(homes, j.payload.Frame, s.notes[j.slot][0].Frame, s.notes[j.slot][1].Frame), live+size

@@ -30,6 +30,9 @@ type wait struct {
 	job   uint64 // the one that was denied; another may cost less
 	from  int64  // of the key's latest grant
 
+	over   bool // the wait is long, and the key is among [Scheduler.overBudget]
+	overAt int32
+
 	// Answers that let the lineup move on, in the window that began at windowAt and in the one before.
 	windowAt          int64
 	current, previous int
@@ -81,12 +84,11 @@ func (s *Scheduler) affordable(want int) int {
 
 // hasEnoughPlans keeps a key whose own budget is short from filling the lineup.
 func (s *Scheduler) hasEnoughPlans(k *key) bool {
-	return k.planned > 0 && slices.ContainsFunc(s.cfg.Budgets, func(b queue.Budget) bool { return b.PerKey }) &&
-		int(k.planned) >= k.wait.plans(s.now, s.ahead)
+	return k.planned > 0 && s.budgetedPerKey() && int(k.planned) >= k.wait.plans(s.now, s.ahead)
 }
 
 // Asks returns, in order, the jobs whose budgets should be spent now, for
-// consumers that wait for most. If there are none, next is when there may be.
+// consumers that want most within [Scheduler.AskAhead]. If there are none, next is when there may be.
 // Answer one call's asks, in order, before making another. After a denial, leave
 // out the rest of those that it holds.
 func (s *Scheduler) Asks(most int) (asks []Ask, next int64) {
@@ -102,9 +104,12 @@ func (s *Scheduler) Asks(most int) (asks []Ask, next int64) {
 		if !seen {
 			own = k.paces
 		}
+		// A pace may be waited out with a grant in hand. A denial may not: the ask would only meet it again.
+		leaves := max(s.now, queued.openAt(&s.limits), k.openAt(), own.openAt(k.limits))
 		if p.grant == nil {
-			shared := max(s.wait.until, queued.openAt(&s.limits))
-			if opens := max(shared, k.budgetAt(), k.openAt(), own.openAt(k.limits)); opens > s.now {
+			ahead := int64(s.AskAhead)
+			shared := max(s.wait.until, queued.openAt(&s.limits)-ahead)
+			if opens := max(shared, k.budgetAt(), leaves-ahead); opens > s.now {
 				if next = min(next, opens); opens == shared {
 					break
 				}
@@ -112,7 +117,8 @@ func (s *Scheduler) Asks(most int) (asks []Ask, next int64) {
 			}
 			asks = append(asks, Ask{Key: k.name, Cost: j.cost, plan: p, round: s.lineup.round})
 		}
-		queued, keys[k] = queued.charged(&s.limits, s.now, 1, j.cost), own.charged(k.limits, s.now, 1, j.cost)
+		queuedAt := max(s.now, queued.openAt(&s.limits))
+		queued, keys[k] = queued.charged(&s.limits, queuedAt, 1, j.cost), own.charged(k.limits, leaves, 1, j.cost)
 	}
 	return asks, next
 }
@@ -145,6 +151,11 @@ func (s *Scheduler) Deny(a Ask, until int64, shared bool) {
 	w.until, w.job = until, j.seq
 	held := func(p *plan) bool { return p.grant == nil && (shared || p.key == k) }
 	if until > s.now+s.ahead {
+		if !shared {
+			s.holdOverBudget(k, j.seq, until)
+			s.overBudget.screen = max(s.overBudget.screen, leastScreened)
+			s.refresh(k)
+		}
 		s.void(held)
 	} else if !shared {
 		for p := s.lineup.front; p != nil; p = p.next {
@@ -177,18 +188,6 @@ func (s *Scheduler) Unused() []func() {
 	return unused
 }
 
-// AskAgain ends every wait for a budget, as the limits or their counters have changed.
-func (s *Scheduler) AskAgain() {
-	s.lineup.revoke()
-	s.wait.until = 0
-	for _, k := range s.allKeys() {
-		if k.budgetAt() > s.now {
-			k.wait.until = 0
-			s.refresh(k)
-		}
-	}
-}
-
 func (k *key) waitOf() *wait {
 	if k.wait == nil {
 		k.wait = new(wait)
@@ -198,10 +197,11 @@ func (k *key) waitOf() *wait {
 
 // stopWaitingFor ends the waits for the budgets of a job that will not leave.
 func (s *Scheduler) stopWaitingFor(j *job) {
-	for _, w := range [...]*wait{&s.wait, s.keyOf(j).wait} {
-		if w != nil && w.job == j.seq {
-			w.until = 0
-		}
+	if s.wait.job == j.seq {
+		s.wait.until = 0
+	}
+	if k := s.keyOf(j); k.wait != nil && k.wait.job == j.seq {
+		s.releaseOverBudget(k, 0)
 	}
 }
 
@@ -210,6 +210,7 @@ func (s *Scheduler) stopWaitingForKey(k *key) {
 	if j := s.jobs.Get(s.wait.job); j != nil && j.key == k.slot {
 		s.wait.until = 0
 	}
+	s.releaseOverBudget(k, 0)
 	k.wait = nil
 }
 

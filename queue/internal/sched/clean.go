@@ -53,6 +53,7 @@ func (s *Scheduler) RaiseFloor(end uint64) uint64 {
 	}
 	s.head.Floor = max(s.head.Floor, floor)
 	s.log.Head(&s.head)
+	s.saveQueuePause()
 	return floor
 }
 
@@ -74,6 +75,7 @@ func (e evacuator) Job(old record.Job) {
 	moved := e.log.Job(new(e.recordOf(j)), payload)
 	e.ledger.rehome(j.payload.Frame, moved.Frame)
 	j.payload = moved
+	e.saveDue(j)
 }
 
 func (e evacuator) Note(seq uint64, kind record.NoteKind, at record.Ref) {
@@ -88,7 +90,7 @@ func (e evacuator) Key(frame uint64, old record.Key) {
 	k := e.keyring.At(slot)
 	switch {
 	case !held || k.home != frame:
-	case k.idleAt() > e.now || k.strain.Failures > 0:
+	case k.idleAt() > e.now || k.failing() || e.giveUps.keys[slot] != record.PauseClock{}:
 		e.saveKey(k)
 	default:
 		e.rehomeKey(k, 0)

@@ -51,7 +51,9 @@ func (s *Scheduler) SetPaused(t queue.Target, paused bool) error {
 		s.AskAgain()
 	}
 	s.head.Paused = paused
+	s.log.Together(0)
 	s.log.Head(&s.head)
+	s.followQueuePause()
 	if paused {
 		s.void(func(*plan) bool { return true })
 	}
@@ -84,7 +86,7 @@ func (s *Scheduler) SetOverride(t queue.Target, o queue.Override, reset bool) er
 	s.limits = queueLimits(&s.cfg).overridden(s.head.Override)
 	s.log.Head(&s.head)
 	if byCost != s.turnsByCost() {
-		s.rebase()
+		s.renewKeys()
 	}
 	return nil
 }
@@ -98,7 +100,9 @@ func (s *Scheduler) control(k *key, paused bool, o queue.Override) error {
 	s.stopWaitingForKey(k)
 	k.paces = k.paces.settled(k.limits, s.now)
 	s.applyControls(k, paused, o)
+	s.log.Together(0)
 	s.saveKey(k)
+	s.followKeyPause(k)
 	s.refresh(k)
 	return nil
 }

@@ -65,6 +65,7 @@ func (s *Scheduler) HandOver(most int, maxBytes int64) []Release {
 			p.grant = nil
 		}
 		releases[i] = Release{Payload: p.payload, Waited: s.now - j.At, LeaseFor: s.cfg.Lease}
+		s.openRequest(p.key, j)
 		s.move(j, s.leased(j, s.now))
 		releases[i].Job = s.recordOf(j)
 		s.counters.Released++
@@ -116,8 +117,10 @@ func (s *Scheduler) rebase() {
 	for p := s.lineup.front; p != nil; p = p.next {
 		p.tag -= origin
 	}
-	for _, k := range s.allKeys() {
+	for k := range s.keyring.All() {
 		k.start -= origin
-		s.refresh(k)
 	}
+	moved := func(tag float64) float64 { return tag - origin }
+	s.turns.Rerank(moved)
+	s.crowded.Rerank(moved)
 }

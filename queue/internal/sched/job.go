@@ -81,11 +81,15 @@ type tally struct {
 	plannedCost int64
 	waitingCost int64
 	bytes       int64
+	resultBytes int64 // those of bytes that belong to finished jobs
 }
 
 func (t *tally) add(j *job, held int64, sign int32) {
 	t.states[j.State] += sign
 	t.bytes += int64(sign) * held
+	if j.finished() {
+		t.resultBytes += int64(sign) * held
+	}
 	if j.Attempt == 0 && (j.State == queue.Parked || j.State == queue.Scheduled) {
 		t.inPark += sign
 	}
@@ -145,6 +149,9 @@ func (s *Scheduler) link(j *job) {
 	if j.is(record.HoldsKey) {
 		s.keyOf(j).holder = j.slot
 	}
+	if s.giveUps.due.Len() > 0 {
+		s.followJob(j)
+	}
 }
 
 func (s *Scheduler) unlink(j *job) {
@@ -181,12 +188,14 @@ func (s *Scheduler) note(j *job, kind record.NoteKind, data []byte) {
 }
 
 // end moves j to one of the four ends.
-func (s *Scheduler) end(j *job, state queue.State) {
+func (s *Scheduler) end(j *job, state queue.State) { s.endAs(j, j.Status, state) }
+
+// endAs is end with other changes to the job's status.
+func (s *Scheduler) endAs(j *job, status record.Status, state queue.State) {
 	if p := s.lineup.byJob[j]; p != nil {
 		s.keyOf(j).start -= p.share // it never had that turn
 	}
 	s.stopWaitingFor(j)
-	status := j.Status
 	status.State, status.At = state, s.now
 	status.Flags &= record.Deferrable
 	s.move(j, status)

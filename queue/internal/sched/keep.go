@@ -17,6 +17,7 @@ func (s *Scheduler) trim() {
 			break
 		}
 	}
+	s.overfull = s.overfull && s.resultsInTheWay()
 	for range stepLimit {
 		e := s.idempotency.bySeq.First()
 		if e == nil {
@@ -35,7 +36,12 @@ func (s *Scheduler) trim() {
 
 // tooManyFinished also bounds results, which are never refused for lack of room.
 func (s *Scheduler) tooManyFinished() bool {
-	return s.jobs.count(s.finished) > s.cfg.Keep.FinishedCount || s.jobs.count(s.finished) > 1 && s.finishedBytes() > s.limits.maxBytes
+	n := s.jobs.count(s.finished)
+	return n > s.cfg.Keep.FinishedCount || n > 1 && s.tally.resultBytes > s.limits.maxBytes || s.overfull && s.resultsInTheWay()
+}
+
+func (s *Scheduler) resultsInTheWay() bool {
+	return s.tally.bytes > s.limits.maxBytes && s.tally.resultBytes > 0
 }
 
 func (s *Scheduler) tooManyIdempotent() bool {

@@ -31,17 +31,22 @@ type key struct {
 	paces     paces
 	restUntil int64
 	strain    record.Strain
-	failed    rank   // of the job that failed last
-	wait      *wait  // nil until it has asked for a budget
-	home      uint64 // the frame with its latest record; 0 for none
+	breaker   *breaker // nil while its tries succeed
+	window    *window  // nil unless its places in flight are limited by its answers
+	wait      *wait    // nil until it has asked for a budget
+	home      uint64   // the frame with its latest record; 0 for none
 
 	turn
 	weight                       float64 // its part of Scheduler.weight
 	lastPlanned                  rank    // of its last in the lineup; stale once it has none there
 	turnsAt, alarmsAt, refillsAt int32
 	heaviestAt, slowestAt        int32
+	failingAt, crowdedAt         int32
 	hold                         hold
 	paused                       bool
+	retryWorked                  bool // its last success was of a job that had failed before
+	// These say whether it is counted in Scheduler.healthy and in failingLine.count.
+	countedHealthy, countedFailing bool
 }
 
 // A turn is a key's place in the fair order. A void plan gives it back.
@@ -62,8 +67,10 @@ const (
 	holdPace
 	holdThrottled
 	holdBudget
-	holdDown
+	holdFailing // it waits in the line of failing keys
+	holdProbe   // it waits for the time of its next probe, or for the answer to the last
 	holdClimb
+	holdCrowded
 	holdKinds
 )
 
@@ -90,7 +97,12 @@ func (k *key) record() record.Key {
 // lookup returns the named key, or a new one that the scheduler does not hold.
 func (s *Scheduler) lookup(name string) *key {
 	if slot, held := s.keys.Get(name); held {
-		return s.keyring.At(slot)
+		k := s.keyring.At(slot)
+		if !k.outdated() {
+			return k
+		}
+		s.refresh(k) // which may drop it
+		return s.lookup(name)
 	}
 	return &key{name: name, limits: s.keyed.of(name, queue.Override{})}
 }
@@ -119,18 +131,26 @@ func (s *Scheduler) allKeys() []*key {
 // saveKey writes down a key's paces, rest, pause and override.
 func (s *Scheduler) saveKey(k *key) {
 	s.rehomeKey(k, s.log.Key(new(k.record())))
+	s.saveKeyPause(k)
 }
 
 // next returns the job that the key would plan next, or nil.
 func (s *Scheduler) next(k *key) *job {
+	if k.breaker != nil && !s.keyed.ordered {
+		if j := s.afterFailure(k); j != nil {
+			return j
+		}
+	}
+	return s.inOrder(k)
+}
+
+// inOrder is next for a key whose last try did not fail.
+func (s *Scheduler) inOrder(k *key) *job {
 	if h := s.jobs.At(k.holder); s.keyed.ordered && h != nil {
 		if h.waiting() && !h.is(record.Planned) {
 			return h
 		}
 		return nil
-	}
-	if j := s.afterFailed(k); j != nil && !s.keyed.ordered {
-		return j
 	}
 	queued, parked := better(s.jobs.first(k.urgent), s.jobs.first(k.deferrable)), s.jobs.first(k.parked)
 	switch {
@@ -173,14 +193,16 @@ func (s *Scheduler) turnsByCost() bool {
 	return !s.limits.costRate.IsZero() || !s.keyed.usual.costRate.IsZero()
 }
 
-// shareOf returns how far j moves its key on in the fair order.
-func (s *Scheduler) shareOf(j *job) float64 {
-	size := 1.0
+// sizeOf returns what j counts for in the fair order.
+func (s *Scheduler) sizeOf(j *job) float64 {
 	if s.turnsByCost() {
-		size = float64(j.cost)
+		return float64(j.cost)
 	}
-	return size / s.keyOf(j).limits.weight
+	return 1
 }
+
+// shareOf returns how far j moves its key on in the fair order.
+func (s *Scheduler) shareOf(j *job) float64 { return s.sizeOf(j) / s.keyOf(j).limits.weight }
 
 // holdOf returns what keeps a key from planning its next job, and the instant
 // at which that ends by itself.
@@ -190,10 +212,18 @@ func (s *Scheduler) holdOf(k *key, next *job) (hold, int64) {
 		return holdNoWork, Never
 	case k.paused:
 		return holdPaused, Never
-	case next == nil || k.inFlight() >= k.limits.maxInFlight || (s.keyed.ordered || k.strain.Probing) && k.inFlight() > 0:
+	case next == nil || k.inFlight() >= k.limits.maxInFlight || s.keyed.ordered && k.inFlight() > 0:
 		return holdInFlight, Never
+	case k.inFlight() > 0 && s.probing(k):
+		return holdProbe, Never
+	case s.probeAt(k) > s.now:
+		return holdProbe, s.probeAt(k)
+	case s.crowdedOut(k):
+		return holdCrowded, Never
 	case k.restUntil-s.ahead > s.now:
 		return holdThrottled, k.restUntil - s.ahead
+	case k.overBudget():
+		return holdBudget, Never
 	case k.budgetAt()-s.ahead > s.now:
 		return holdBudget, k.budgetAt() - s.ahead
 	case s.hasEnoughPlans(k) && k.budgetAt() > s.now-catchUp:
@@ -202,6 +232,8 @@ func (s *Scheduler) holdOf(k *key, next *job) (hold, int64) {
 		return holdNoWork, Never // none to plan, until one of those leaves
 	}
 	switch at := s.opensForNext(k) - s.ahead; {
+	case at <= s.now && k.failing():
+		return holdFailing, Never
 	case at <= s.now:
 		return holdNone, Never
 	case k.planned == 0:
@@ -216,16 +248,31 @@ func (s *Scheduler) holdOf(k *key, next *job) (hold, int64) {
 // refresh puts a key where it belongs after any change to it. If it has
 // nothing left to remember it is dropped, and k must not be used again.
 func (s *Scheduler) refresh(k *key) {
+	if k.outdated() {
+		s.renew(k)
+	}
 	next := s.next(k)
 	hold, alarm := s.holdOf(k, next)
-	hold = s.strained(k, hold)
+	if hold == holdPace && k.paces.climb.under(s.now) {
+		hold = holdClimb
+	}
 	s.holds[k.hold]--
-	if hold == holdNone {
+	if hold != k.hold {
+		s.standAside(k)
+	}
+	switch hold {
+	case holdNone:
 		s.offerTurn(k, next)
-	} else {
-		s.turns.Remove(k.slot)
+	case holdFailing:
+		s.joinFailingLine(k)
+	case holdCrowded:
+		s.crowded.Set(k.slot, k.start, 0)
+		if k.window != nil {
+			k.window.fullAt = s.now
+		}
 	}
 	k.hold = hold
+	s.recount(k)
 
 	weight := 0.0
 	if k.waiting() > 0 && !k.paused {
@@ -246,6 +293,8 @@ func (s *Scheduler) refresh(k *key) {
 	if k.empty() && !k.pinned() {
 		if k.idleAt() <= s.now {
 			s.alarms.Remove(k.slot)
+			s.releaseOverBudget(k, 0)
+			s.dropKeyPause(k)
 			s.rehomeKey(k, 0)
 			s.keys.Delete(k.name)
 			s.keyring.Free(k.slot)
@@ -258,6 +307,31 @@ func (s *Scheduler) refresh(k *key) {
 		s.alarms.Remove(k.slot)
 	} else {
 		s.alarms.Set(k.slot, alarm, 0)
+	}
+}
+
+// standAside takes a key out of whichever line it waits in, until it is next refreshed.
+func (s *Scheduler) standAside(k *key) {
+	s.turns.Remove(k.slot)
+	s.failing.keys.Remove(k.slot)
+	s.crowded.Remove(k.slot)
+}
+
+// recount keeps the counts of healthy and of failing keys, and drops a window that is not in use.
+func (s *Scheduler) recount(k *key) {
+	count := func(total *int, counted *bool, counts bool) {
+		if counts && !*counted {
+			*total++
+		} else if !counts && *counted {
+			*total--
+		}
+		*counted = counts
+	}
+	waitsForOthers := k.hold == holdPaused || k.hold == holdThrottled || k.overBudget()
+	count(&s.healthy, &k.countedHealthy, !k.failing() && k.waiting() > 0 && !waitsForOthers)
+	count(&s.failing.count, &k.countedFailing, k.failing() && k.unfinished() > 0 && !k.paused)
+	if k.waiting()+k.inFlight() == 0 {
+		k.window = nil
 	}
 }
 

@@ -12,6 +12,7 @@ const (
 	notesBytes       = 56
 	keyBytes         = 100
 	idempotencyBytes = 48
+	dueBytes         = 24
 )
 
 // A ledger knows, for each frame of the log, its size and how many jobs, notes,

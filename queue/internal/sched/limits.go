@@ -19,6 +19,7 @@ type limits struct {
 	maxInFlight    int
 	maxBytes       int64
 	override       queue.Override // already applied to the fields above
+	generation     *generation    // nil for the queue's own
 }
 
 func queueLimits(cfg *queue.Config) limits {
@@ -62,7 +63,7 @@ type keyedLimits struct {
 
 func newKeyedLimits(cfg *queue.Config) keyedLimits {
 	usual := limits{
-		burst: 1, weight: 1,
+		burst: 1, weight: 1, generation: new(generation),
 		capacity: math.MaxInt, parkCapacity: math.MaxInt, maxInFlight: math.MaxInt, maxBytes: math.MaxInt64,
 	}
 	if cfg.PerKey == nil {

@@ -23,11 +23,18 @@ type plan struct {
 	vouched  bool // for a plan made out of turn, or is one
 	earlyAt  int32
 
+	failing bool    // it is from the line of failing keys
+	yields  bool    // and takes only what healthy keys leave, so their plans pass it
+	cursor  *cursor // its key's before this plan, if the plan moved it
+
 	prev, next *plan
 }
 
 // goesBefore orders a new plan as the turns heap orders keys, but never ahead of one of its own key.
 func (p *plan) goesBefore(other *plan) bool {
+	if p.yields || other.yields {
+		return p.key != other.key && !p.yields
+	}
 	return p.key != other.key && (p.tag < other.tag || p.tag == other.tag && p.turn.joined && !other.turn.joined)
 }
 

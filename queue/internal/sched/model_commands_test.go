@@ -6,13 +6,15 @@ import (
 	"time"
 
 	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/queue/internal/record"
 )
 
 // Where the documentation leaves the scheduler a choice, the model leaves a
 // blank, and the trial fills it in after checking that the choice was allowed.
 const (
-	bucketOrPark queue.State = 0
-	afterBackoff int64       = -1
+	bucketOrPark  queue.State = 0
+	afterBackoff  int64       = -1
+	afterProbeGap int64       = -2
 )
 
 // submit returns the job that a submission makes or repeats, or its refusal.
@@ -27,7 +29,7 @@ func (m *model) submit(sub *queue.Submission, counts func(*modelJob) bool) (seq 
 	}
 	j := modelJob{
 		seq: m.accepted + 1, key: sub.Key, body: string(sub.Body), cost: max(1, sub.Cost), priority: sub.Priority,
-		deferrable: m.cfg.Deferrable, state: queue.Scheduled, at: m.now + int64(sub.Delay), arrived: m.now,
+		deferrable: m.cfg.Deferrable, state: queue.Scheduled, at: m.now + int64(sub.Delay), arrived: m.now, ran: -1,
 	}
 	if sub.Deferrable != nil {
 		j.deferrable = *sub.Deferrable
@@ -36,6 +38,7 @@ func (m *model) submit(sub *queue.Submission, counts func(*modelJob) bool) (seq 
 		j.expires = j.at + int64(ttl)
 	}
 	if sub.Delay == 0 {
+		j.ran = 0
 		if j.state = m.place(&j); m.behindParked(&j, counts) {
 			j.state = queue.Parked
 		}
@@ -47,6 +50,9 @@ func (m *model) submit(sub *queue.Submission, counts func(*modelJob) bool) (seq 
 	m.jobs = append(m.jobs, j)
 	if sub.IdempotencyKey != "" {
 		m.receipts = append(m.receipts, receipt{key: j.key, name: sub.IdempotencyKey, body: j.body, seq: j.seq, at: m.now})
+	}
+	if m.census(nil).bytes > int(m.cfg.MaxBytes) {
+		m.forget(true)
 	}
 	return j.seq, nil, nil
 }
@@ -64,7 +70,7 @@ func (m *model) refusal(j *modelJob) error {
 		return queue.ErrQueueFull
 	case j.state != queue.Queued && (all.park >= allMay.park || own.park >= ownMay.park):
 		return queue.ErrParkFull
-	case all.bytes+j.size() > allMay.bytes, own.bytes > 0 && own.bytes+j.size() > ownMay.bytes:
+	case all.bytes-all.results+j.size() > allMay.bytes, own.bytes > own.results && own.bytes-own.results+j.size() > ownMay.bytes:
 		return queue.ErrStorageFull
 	}
 	return nil
@@ -72,12 +78,16 @@ func (m *model) refusal(j *modelJob) error {
 
 // advance lets leases lapse and scheduled jobs come due.
 func (m *model) advance(now int64) {
-	m.now = now
+	m.pass(now)
 	for i := range m.jobs {
 		switch j := &m.jobs[i]; {
 		case j.at > now:
 		case j.state == queue.Scheduled:
-			j.state, j.since = bucketOrPark, now
+			if j.state, j.since = bucketOrPark, now; j.ran < 0 && m.paused(j) {
+				j.ran = 0
+			} else if j.ran < 0 {
+				j.ran = now - j.at
+			}
 		case j.state == queue.Active:
 			if j.failure = "the lease lapsed"; j.unsure {
 				j.spared++
@@ -86,7 +96,49 @@ func (m *model) advance(now int64) {
 				m.failed(j, 0)
 			}
 		}
+		if j := &m.jobs[i]; j.state != queue.Active && !j.state.Ended() && !m.paused(j) && m.timeIsUp(j) {
+			m.giveUp(j)
+		}
 	}
+}
+
+func (m *model) paused(j *modelJob) bool { return m.queue.paused || m.keys[j.key].paused }
+
+// pass moves the clock, and with it that of each job which is not paused.
+func (m *model) pass(now int64) {
+	for i := range m.jobs {
+		if j := &m.jobs[i]; j.ran >= 0 && !m.paused(j) {
+			j.ran += now - m.now
+		}
+	}
+	m.now = now
+}
+
+func (m *model) timeIsUp(j *modelJob) bool {
+	return m.cfg.Retry.GiveUpAfter > 0 && j.ran >= int64(m.cfg.Retry.GiveUpAfter)
+}
+
+func (m *model) giveUp(j *modelJob) {
+	m.end(j, queue.Dead)
+	j.ttlEnded, j.expires = j.expires, record.GaveUp
+}
+
+// spares takes in what a try showed, and says whether a failure may, and whether it must, use no attempt.
+func (m *model) spares(key string, shown queue.Downstream) (may, must bool) {
+	if shown == 0 || m.cfg.Delivery == queue.DeliveryPull {
+		return false, false
+	}
+	own := m.keys[key]
+	for _, c := range []*controls{&m.queue, &own} {
+		if c.failures++; shown == queue.DownstreamUp {
+			c.failures, c.absences = 0, 0
+		} else if shown == queue.DownstreamDown {
+			c.absences++
+		}
+	}
+	m.keys[key] = own
+	perKey := m.cfg.PerKey != nil
+	return m.queue.failures >= 3 || perKey && own.failures >= 3, perKey && own.absences >= 3
 }
 
 // failed follows a try that counts.
@@ -101,6 +153,8 @@ func (m *model) failed(j *modelJob, after time.Duration) {
 // again makes a job that was active wait.
 func (m *model) again(j *modelJob, after time.Duration) {
 	switch j.unsure = false; {
+	case m.timeIsUp(j):
+		m.giveUp(j)
 	case after > 0:
 		j.state, j.at = queue.Scheduled, m.now+int64(after)
 	default:
@@ -117,7 +171,8 @@ func (m *model) lease(j *modelJob, number uint32, until int64) {
 	j.attempt++
 }
 
-func (m *model) settle(seq uint64, lease uint32, st *queue.Settlement) error {
+// settle follows the scheduler where the documentation lets it spare a job or not, and fails where it does not.
+func (m *model) settle(seq uint64, lease uint32, st *queue.Settlement, spared bool) error {
 	j := m.job(seq)
 	switch {
 	case j == nil || j.lease != lease:
@@ -135,13 +190,22 @@ func (m *model) settle(seq uint64, lease uint32, st *queue.Settlement) error {
 		j.result = string(st.Result)
 	}
 	j.failure, j.unsure = cmp.Or(st.Error, j.failure), false
+	may, must := m.spares(j.key, st.Downstream)
+	if st.Outcome == queue.OutcomeRetry && (spared && !may || must && !spared) {
+		return fmt.Errorf("the failure was spared: %v, after %+v", spared, m.keys[j.key])
+	}
 	switch st.Outcome {
 	case queue.OutcomeDone:
 		m.end(j, queue.Done)
 	case queue.OutcomeFail:
 		m.end(j, queue.Dead)
 	case queue.OutcomeRetry:
-		if m.failed(j, cmp.Or(st.After, m.cfg.Retry.Backoff)); j.state == queue.Scheduled && st.After == 0 {
+		if spared {
+			j.spared++
+			if m.again(j, time.Second); j.state == queue.Scheduled {
+				j.at = afterProbeGap
+			}
+		} else if m.failed(j, cmp.Or(st.After, m.cfg.Retry.Backoff)); j.state == queue.Scheduled && st.After == 0 {
 			j.at = afterBackoff
 		}
 	case queue.OutcomeThrottled:
@@ -184,7 +248,7 @@ func (m *model) replay(seq uint64) bool {
 	if j == nil || j.state != queue.Dead {
 		return false
 	}
-	j.attempt, j.spared, j.expires = 0, 0, 0
+	j.attempt, j.spared, j.expires, j.ran = 0, 0, 0, 0
 	m.again(j, 0)
 	return true
 }
@@ -222,6 +286,10 @@ func (m *model) mayLeave(j *modelJob, horizon, grace time.Duration) error {
 		}
 		if o.holdsKey {
 			return fmt.Errorf("job %d holds the key", o.seq)
+		}
+		// A key whose deliveries fail tries its jobs in any order, unless it is ordered.
+		if !m.ordered() && m.keys[j.key].failedAt+int64(horizon) > m.now || m.keys[j.key].failures > 0 && !m.ordered() {
+			continue
 		}
 		if !o.waits() || j.holdsKey || o.since+int64(horizon) > m.now {
 			continue

@@ -43,6 +43,8 @@ type modelJob struct {
 	unsure          bool // its owner crashed, so it may have reached nobody
 	holdsKey        bool
 	result, failure string
+	ttlEnded        int64 // its expires before it was given up on
+	ran             int64 // since it first came due, but for pauses; -1 until then
 }
 
 type controls struct {
@@ -50,6 +52,9 @@ type controls struct {
 	override  queue.Override
 	restUntil int64
 	parkedAt  int64 // when the key was last seen with a parked job
+	// Since the last success: the tries that failed, and those of them that found no receiver.
+	failures, absences int
+	failedAt           int64 // when it was last seen with a failure since its last success
 }
 
 // A receipt is a remembered idempotency key.
@@ -98,7 +103,7 @@ func (j *modelJob) size() int {
 // A census counts the jobs of a queue or of a key.
 type census struct {
 	queue.Counts
-	park, bytes int
+	park, bytes, results int
 }
 
 func (m *model) census(key *string) (c census) {
@@ -107,7 +112,9 @@ func (m *model) census(key *string) (c census) {
 		if key != nil && j.key != *key {
 			continue
 		}
-		c.bytes += j.size()
+		if c.bytes += j.size(); j.gone() {
+			c.results += j.size()
+		}
 		switch j.state {
 		case queue.Queued:
 			c.Queued++
@@ -182,7 +189,9 @@ func (m *model) behindParked(j *modelJob, counts func(*modelJob) bool) bool {
 }
 
 // forget drops the ended jobs and the receipts that are past their time or count.
-func (m *model) forget() {
+// With makeRoom, results also give way until all fits in max_bytes.
+func (m *model) forget(makeRoom bool) {
+	all := m.census(nil)
 	keep := m.cfg.Keep
 	var finished []modelJob
 	bytes := 0
@@ -193,7 +202,7 @@ func (m *model) forget() {
 	}
 	slices.SortStableFunc(finished, func(a, b modelJob) int { return cmp.Compare(a.at, b.at) })
 	for len(finished) > 0 && (finished[0].at+int64(keep.Finished) <= m.now || len(finished) > keep.FinishedCount ||
-		len(finished) > 1 && bytes > int(m.cfg.MaxBytes)) {
+		len(finished) > 1 && bytes > int(m.cfg.MaxBytes) || makeRoom && bytes > 0 && all.bytes-all.results+bytes > int(m.cfg.MaxBytes)) {
 		finished, bytes = finished[1:], bytes-finished[0].size()
 	}
 	m.jobs = slices.DeleteFunc(m.jobs, func(j modelJob) bool {

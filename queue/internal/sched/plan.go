@@ -31,14 +31,31 @@ func (s *Scheduler) Plan(ahead time.Duration, want int) {
 	want = s.affordable(want)
 	s.lineup.ripen(s.now)
 	for range stepLimit {
-		k, tag := s.turns.First()
-		if k == nil || want == 0 || !s.mayPlan() {
+		if k, _ := s.crowded.First(); k != nil && !s.halfFull() {
+			s.refresh(k)
+		}
+		if want == 0 || s.turns.Len()+s.failing.keys.Len() == 0 || !s.mayPlan() {
 			return
 		}
-		p := &plan{job: s.next(k), key: k, tag: tag, turn: k.turn}
-		opens, slot := s.opensForNext(k), s.firstFreeSlot()
-		early := opens > max(s.now, slot)
+		slot := s.firstFreeSlot()
 		wanted := s.lineup.len()-s.lineup.early.Len() < want && slot <= s.now+s.ahead
+		p := s.nextPlan(wanted)
+		if p == nil {
+			return
+		}
+		k := p.key
+		if k.outdated() || s.crowdedOut(k) {
+			// It is planned at once if it can be, or all outdated keys would have to be renewed first.
+			s.refresh(k)
+			if k.hold != holdNone || p.failing {
+				continue
+			}
+			p.tag = k.start + s.shareOf(s.next(k))
+		}
+		p.job, p.turn = s.next(k), k.turn
+		p.turn.joined = p.turn.joined && !p.failing
+		opens := s.opensForNext(k)
+		early := opens > max(s.now, slot)
 		overtakes := s.lineup.back != nil && p.goesBefore(s.lineup.back) &&
 			s.lineup.len() < 2*want+overtakers && s.lastSlot() <= s.now+2*s.ahead
 		switch {
@@ -46,7 +63,7 @@ func (s *Scheduler) Plan(ahead time.Duration, want int) {
 			return
 		case early && !s.mayPlanEarly(want):
 			// The key stands aside until it opens, and keeps its place in the fair order.
-			s.turns.Remove(k.slot)
+			s.standAside(k)
 			s.alarms.Set(k.slot, opens, 0)
 			continue
 		}
@@ -57,6 +74,10 @@ func (s *Scheduler) Plan(ahead time.Duration, want int) {
 		if p.job.mayExpire() && p.job.Expires <= start {
 			// Planning it would waste the slot, and under a steady overload every slot.
 			s.end(p.job, queue.Expired)
+			continue
+		}
+		if s.pastGiveUp(p.job) {
+			s.giveUp(p.job, p.job.Status)
 			continue
 		}
 		if s.plan(p, at); early {
@@ -82,8 +103,7 @@ func (s *Scheduler) firstFreeSlot() int64 {
 }
 
 func (s *Scheduler) mayPlan() bool {
-	return !s.head.Paused && s.tally.inFlight() < s.limits.maxInFlight && (!s.head.Strain.Probing || s.tally.inFlight() == 0) &&
-		s.lineup.len() < maxPlans && s.lineup.bytes < maxPlanBytes
+	return !s.head.Paused && s.tally.inFlight() < s.limits.maxInFlight && s.lineup.len() < maxPlans && s.lineup.bytes < maxPlanBytes
 }
 
 // mayPlanEarly leaves the last place in flight, and half of the lineup, to keys that can use them now.
@@ -91,16 +111,17 @@ func (s *Scheduler) mayPlanEarly(want int) bool {
 	if s.lineup.len() >= want || s.lastSlot() > s.now+s.ahead {
 		return false
 	}
-	return s.turns.Len() == 1 ||
+	return s.turns.Len()+s.failing.keys.Len() == 1 ||
 		s.tally.inFlight()+1 < s.limits.maxInFlight && s.lineup.early.Len() < maxPlans/2 && s.lineup.bytes < maxPlanBytes/2
 }
 
 // NextPlan returns the instant at which Plan next has something to do for the same demand.
 func (s *Scheduler) NextPlan(want int) int64 {
-	if s.turns.Len() == 0 || !s.mayPlan() || s.lineup.len()-s.lineup.early.Len() >= s.affordable(want) {
+	opens := min(s.turnsOpenAt(), s.failingOpensAt())
+	if opens == Never || !s.mayPlan() || s.lineup.len()-s.lineup.early.Len() >= s.affordable(want) {
 		return Never
 	}
-	return s.firstFreeSlot() - s.ahead
+	return max(opens, s.firstFreeSlot()-s.ahead)
 }
 
 // plan spends a turn on p's job, its key's next, and lines p up before the plan at.
@@ -112,6 +133,14 @@ func (s *Scheduler) plan(p, at *plan) {
 	}
 	j, k := p.job, p.key
 	p.deadline, p.share = s.head.PlannedUntil, s.shareOf(j)
+	if b := k.breaker; p.failing || b != nil && (b.bothEnds || b.passed != rank{}) {
+		p.cursor = new(b.cursor)
+		s.moveCursor(k, j)
+	}
+	s.chargeFailing(p)
+	if p.failing {
+		k.start = s.virtual // it takes no turns, and has one to make up for if it recovers
+	}
 	if k.planned == 0 || !j.rank().above(k.lastPlanned) {
 		k.lastPlanned = j.rank()
 	}
@@ -181,12 +210,15 @@ func (s *Scheduler) void(chosen func(*plan) bool) {
 		}
 	}
 	for _, p := range slices.Backward(undone) {
-		j, k, turn := p.job, p.key, p.turn
+		j, k, turn, cursor := p.job, p.key, p.turn, p.cursor
 		turn.start = k.start - p.share
 		status := j.Status
 		status.Flags &^= record.Planned
 		s.move(j, status)
 		k.turn = turn
+		if cursor != nil && k.breaker != nil {
+			k.breaker.cursor = *cursor
+		}
 		s.refresh(k)
 	}
 }

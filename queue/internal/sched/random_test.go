@@ -59,6 +59,8 @@ func (d dice) config() queue.Config {
 			Idempotency: oneOf(d, 0, 2*time.Second, time.Hour), IdempotencyCount: oneOf(d, 0, 4, 100),
 		},
 	}
+	cfg.Retry.GiveUpAfter = oneOf(d, 0, 0, 700*ms, 4*time.Second)
+	cfg.Delivery = oneOf(d, 0, queue.DeliveryPush, queue.DeliveryPush, queue.DeliveryPull)
 	if !d.oneIn(3) {
 		cfg.PerKey = &queue.PerKey{KeyLimits: d.keyLimits(), Ordered: d.oneIn(4), Overrides: map[string]queue.KeyLimits{"a": d.keyLimits()}}
 	}

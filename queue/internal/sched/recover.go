@@ -14,6 +14,9 @@ func (s *Scheduler) Restore(f record.Frame) (record.Header, error) {
 		return record.Header{}, record.Missing(want)
 	}
 	h, err := f.Visit(restorer{s})
+	if err == nil && f.Version() > record.Plain {
+		s.extendedAt = f.Seq
+	}
 	s.Stored(f)
 	return h, err
 }
@@ -34,6 +37,7 @@ func (s *Scheduler) TakeOver(now int64, log *record.Writer, secret [16]byte) err
 	}
 	s.now, s.log = now, log
 	s.resumeClimbs()
+	s.fitQueueBreaker()
 
 	var doubtful []*job
 	for j := range s.jobs.After(0) {
@@ -52,6 +56,7 @@ func (s *Scheduler) TakeOver(now int64, log *record.Writer, secret [16]byte) err
 			k.paces = k.paces.charged(k.limits, latest, int64(k.planned), k.plannedCost)
 			s.saveKey(k)
 		}
+		s.fitKeyBreaker(k)
 		s.refresh(k)
 	}
 	for _, j := range doubtful {
@@ -62,6 +67,7 @@ func (s *Scheduler) TakeOver(now int64, log *record.Writer, secret [16]byte) err
 		status.Flags |= record.Unsure
 		s.move(j, status)
 	}
+	s.fitGiveUps()
 	return nil
 }
 

@@ -29,7 +29,7 @@ func config(rate int64) queue.Config {
 
 // A rig is a scheduler with a clock and a log in memory.
 type rig struct {
-	t   *testing.T
+	t   testing.TB
 	cfg queue.Config
 	s   *Scheduler
 	now int64
@@ -41,7 +41,7 @@ type rig struct {
 	stored     []record.Frame
 }
 
-func newRig(t *testing.T, cfg queue.Config) *rig {
+func newRig(t testing.TB, cfg queue.Config) *rig {
 	t.Helper()
 	if problems := cfg.Problems(); len(problems) > 0 {
 		t.Fatal(problems)

@@ -23,6 +23,10 @@ const stepLimit = 512
 type Scheduler struct {
 	// OnEnd, if set, is told of each job that a command ends.
 	OnEnd func(seq uint64)
+	// CanPeek says that the owner answers [Scheduler.Peeks].
+	CanPeek bool
+	// AskAhead is how long before a job may leave its budgets are asked for.
+	AskAhead time.Duration
 
 	cfg      queue.Config
 	counters *Counters
@@ -51,6 +55,10 @@ type Scheduler struct {
 	virtual float64                        // the greatest tag handed over
 	weight  float64                        // of the keys with work due
 	pinned  int                            // keys that are paused or overridden
+	healthy int                            // keys that are not failing, and have jobs that wait for nothing but a pace or a place
+	crowded ordered.SlabHeap[float64, key] // keys that may release once half of the places in flight are free
+	failing failingLine
+	renewal sweep[string] // gives the keys their limits after a change
 
 	heaviest ordered.SlabHeap[int, key]     // keys with jobs that have not ended, most first
 	slowest  ordered.SlabHeap[float64, key] // paced keys with jobs waiting, longest to drain first
@@ -58,8 +66,14 @@ type Scheduler struct {
 	lineup lineup
 	ahead  int64 // how far ahead of the clock releases are planned
 
-	wait   wait // for the budgets that all keys share
-	spends spends
+	wait       wait // for the budgets that all keys share
+	overBudget overBudget
+	spends     spends
+
+	giveUps    giveUps
+	overfull   bool   // jobs have been accepted into room that results still take
+	readers    int    // the frame version that every reader of the log can read
+	extendedAt uint64 // the last frame with an extension record
 
 	idempotency idempotencyIndex
 	ledger      ledger
@@ -80,7 +94,13 @@ type Counters struct {
 func New(cfg queue.Config, counters *Counters) *Scheduler {
 	s := &Scheduler{
 		cfg: cfg, counters: counters, limits: queueLimits(&cfg), keyed: newKeyedLimits(&cfg), lineup: newLineup(), spends: newSpends(),
+		readers: record.Newest,
 	}
+	s.giveUps.reset()
+	s.crowded = ordered.NewSlabHeap[float64](&s.keyring, func(k *key) *int32 { return &k.crowdedAt })
+	s.failing.keys = ordered.NewSlabHeap[int8](&s.keyring, func(k *key) *int32 { return &k.failingAt })
+	s.failing.open = make(map[ordered.Slot]bool)
+	s.overBudget.keys = ordered.NewSlabHeap[int64](&s.keyring, func(k *key) *int32 { return &k.wait.overAt })
 	s.expiring = ordered.NewSlabHeap[int64](s.jobs.Items(), func(j *job) *int32 { return &j.expiringAt })
 	s.turns = ordered.NewSlabHeap[float64](&s.keyring, func(k *key) *int32 { return &k.turnsAt })
 	s.alarms = ordered.NewSlabHeap[int64](&s.keyring, func(k *key) *int32 { return &k.alarmsAt })
@@ -101,6 +121,8 @@ func (s *Scheduler) LastSeq() uint64 { return s.head.LastSeq }
 func (s *Scheduler) Advance(now int64) {
 	s.now = max(s.now, now)
 	s.voidOverdue()
+	s.sweepKeys()
+	s.sweepJobs()
 	for range stepLimit {
 		if !s.advanceOne() {
 			break
@@ -115,11 +137,17 @@ func (s *Scheduler) advanceOne() bool {
 	if k, at := s.alarms.First(); k != nil && at <= s.now {
 		s.refresh(k)
 	} else if j, at := s.expiring.First(); j != nil && at <= s.now {
-		s.end(j, queue.Expired)
+		s.expire(j)
 	} else if j := s.jobs.first(s.active); j != nil && j.At <= s.now {
 		s.lapse(j)
 	} else if j := s.jobs.first(s.scheduled); j != nil && j.At <= s.now {
 		s.enter(j, j.Status)
+	} else if s.nextGiveUp() <= s.now {
+		s.giveUpOne()
+	} else if s.nextOverBudgetRelease() <= s.now {
+		k, until := s.overBudget.keys.First()
+		s.releaseOverBudget(k, until)
+		s.refresh(k)
 	} else {
 		return false
 	}
@@ -128,7 +156,8 @@ func (s *Scheduler) advanceOne() bool {
 
 // NextDue returns the instant at which Advance next has something to do.
 func (s *Scheduler) NextDue() int64 {
-	due := min(s.jobs.firstAt(s.scheduled), s.jobs.firstAt(s.active), s.lineup.firstDeadline(), s.lineup.firstLapse(), s.nextTrim(), s.nextSpendTrim())
+	due := min(s.jobs.firstAt(s.scheduled), s.jobs.firstAt(s.active), s.lineup.firstDeadline(), s.lineup.firstLapse(), s.nextTrim(), s.nextSpendTrim(),
+		s.nextGiveUp(), s.nextOverBudgetRelease(), s.renewal.nextAt(), s.giveUps.sweep.nextAt())
 	if j, at := s.expiring.First(); j != nil {
 		due = min(due, at)
 	}

@@ -34,7 +34,7 @@ func (s *Scheduler) Settle(seq uint64, lease uint32, st *queue.Settlement) error
 		return queue.ErrStorageFull.Withf("the queue's max_bytes leaves no room for the result of a job that is not done; settle without it")
 	}
 	failure := cutText(st.Error, maxErrorBytes)
-	aside, spared := s.heed(j, st)
+	aside, spared := s.recordResult(j, st.Downstream)
 	s.log.Together(len(st.Result) + len(failure))
 	if st.Result != nil {
 		s.note(j, record.Result, st.Result)
@@ -54,8 +54,10 @@ func (s *Scheduler) Settle(seq uint64, lease uint32, st *queue.Settlement) error
 	case queue.OutcomeRetry:
 		if spared {
 			status.Spared++
+			s.requeue(j, status, aside)
+		} else {
+			s.retry(j, status, cmp.Or(st.After, s.backoff(j)))
 		}
-		s.retry(j, status, cmp.Or(aside, st.After, s.backoff(j)))
 	case queue.OutcomeThrottled:
 		s.throttle(s.keyOf(j), st)
 		status.Attempt--
@@ -99,7 +101,7 @@ func (s *Scheduler) lapse(j *job) {
 
 func (s *Scheduler) retry(j *job, status record.Status, after time.Duration) {
 	if int(status.Attempt-status.Spared) >= s.cfg.Retry.Attempts {
-		s.end(j, queue.Dead)
+		s.endAs(j, status, queue.Dead)
 		return
 	}
 	s.requeue(j, status, after)
@@ -107,6 +109,10 @@ func (s *Scheduler) retry(j *job, status record.Status, after time.Duration) {
 
 // requeue makes an active job wait again, after the given time.
 func (s *Scheduler) requeue(j *job, status record.Status, after time.Duration) {
+	if s.pastGiveUp(j) {
+		s.giveUp(j, status)
+		return
+	}
 	if status.At = s.now + int64(after); after == 0 {
 		s.enter(j, status)
 		return

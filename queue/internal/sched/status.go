@@ -14,7 +14,9 @@ var bottleneckOfHold = [holdKinds]queue.Bottleneck{
 	holdPace:      queue.BottleneckKeyRate,
 	holdThrottled: queue.BottleneckThrottled,
 	holdBudget:    queue.BottleneckBudget,
-	holdDown:      queue.BottleneckUpstreamDown,
+	holdFailing:   queue.BottleneckUpstreamDown,
+	holdProbe:     queue.BottleneckUpstreamDown,
+	holdCrowded:   queue.BottleneckInFlight,
 	holdClimb:     queue.BottleneckRecovering,
 }
 
@@ -37,21 +39,25 @@ func (s *Scheduler) bottleneck(consumers bool) queue.Bottleneck {
 	if s.head.Paused {
 		return queue.BottleneckPaused
 	}
-	if s.head.Strain.Probing && s.tally.waiting()+s.tally.count(queue.Scheduled) > 0 {
+	if s.inOutage() && s.failing.count > 0 {
 		return queue.BottleneckUpstreamDown
 	}
 	if s.holds[holdNone] > 0 {
 		return s.sharedBottleneck(consumers)
 	}
-	// No key is waiting for its turn, so name what holds the most of them.
+	// No key is waiting for its turn, so name what holds the most of them. Failing keys hold up nobody else.
 	most := holdNoWork
 	for h := holdPaused; h < holdKinds; h++ {
-		if s.holds[h] > 0 && (most == holdNoWork || s.holds[h] > s.holds[most]) {
+		if h != holdFailing && h != holdProbe && s.holds[h] > 0 && (most == holdNoWork || s.holds[h] > s.holds[most]) {
 			most = h
 		}
 	}
-	if most == holdNoWork && s.tally.planned > 0 {
+	failing := s.holds[holdFailing]+s.holds[holdProbe] > 0
+	switch {
+	case most == holdNoWork && (s.healthy > 0 && s.tally.planned > 0 || s.holds[holdFailing] > 0 && s.climb.from > s.now):
 		return s.sharedBottleneck(consumers)
+	case most == holdNoWork && (failing || s.failing.count > 0):
+		return queue.BottleneckKeyFailing
 	}
 	return bottleneckOfHold[most]
 }
@@ -62,8 +68,12 @@ func (s *Scheduler) sharedBottleneck(consumers bool) queue.Bottleneck {
 	switch {
 	case s.head.Paused:
 		return queue.BottleneckPaused
-	case s.strainBottleneck() != "":
-		return s.strainBottleneck()
+	case s.head.Strain.Probing:
+		return queue.BottleneckUpstreamDown
+	case s.climb.from > s.now:
+		return queue.BottleneckThrottled
+	case s.climb.under(s.now):
+		return queue.BottleneckRecovering
 	case s.tally.inFlight() >= s.limits.maxInFlight:
 		return queue.BottleneckInFlight
 	case !consumers:
@@ -88,11 +98,14 @@ func (s *Scheduler) Key(name string, consumers bool, wall func(int64) time.Time)
 		Rate: k.limits.rate, Burst: k.limits.burst, CostRate: k.limits.costRate, Weight: k.limits.weight,
 		Override: k.limits.override, DrainMS: s.keyDrainMS(k),
 	}
-	if k.hold == holdNone || k.hold == holdNoWork && k.planned > 0 {
+	switch {
+	case k.countedFailing && k.hold != holdThrottled && (k.breaker.failures >= outageFailures || s.inOutage()):
+		status.Bottleneck = queue.BottleneckUpstreamDown
+	case k.hold == holdNone || k.hold == holdFailing || k.hold == holdNoWork && k.planned > 0:
 		status.Bottleneck = s.sharedBottleneck(consumers)
 	}
-	if k.restUntil > s.now {
-		status.RestingUntil = wall(k.restUntil)
+	if until := max(k.restUntil, s.probeAt(k)); until > s.now {
+		status.RestingUntil = wall(until)
 	}
 	return status
 }

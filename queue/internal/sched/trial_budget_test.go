@@ -10,6 +10,7 @@ import (
 // A granter answers a trial's asks at random, and follows each grant to its end.
 type granter struct {
 	asks   []trialAsk
+	peeks  []Peek
 	grants []*trialGrant // neither used nor refunded
 }
 
@@ -64,10 +65,33 @@ func (tr *trial) askOrAnswer() {
 	}
 	if tr.oneIn(30) {
 		tr.s.AskAgain()
+	} else if tr.oneIn(30) {
+		tr.s.AskAgainFor(oneOf(tr.dice, someKeys...))
 	}
 	if tr.oneIn(2) {
 		tr.handOver()
 	}
+}
+
+// peek begins a round of peeks, or answers the one under way.
+func (tr *trial) peek() {
+	if len(tr.peeks) == 0 {
+		tr.peeks, _ = tr.s.Peeks()
+		return
+	}
+	opens := make([]int64, len(tr.peeks))
+	for i := range opens {
+		opens[i] = tr.now + int64(tr.upTo(oneOf(tr.dice, 0, 0, 10*ms, 500*ms)))
+	}
+	tr.s.Peeked(tr.peeks, opens)
+	tr.peeks = nil
+}
+
+func (tr *trial) nextPeek() int64 {
+	if len(tr.peeks) > 0 {
+		return tr.now
+	}
+	return tr.s.firstOverBudget()
 }
 
 func (tr *trial) grant(a trialAsk, delay, life time.Duration) {

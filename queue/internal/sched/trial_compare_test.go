@@ -38,14 +38,20 @@ func (tr *trial) compare() {
 	for i, key := range someKeys {
 		own, c, status := m.census(&key), m.keys[key], tr.s.Key(key, true, func(at int64) time.Time { return time.Unix(0, at) })
 		if status.Counts != own.Counts || status.Paused != c.paused || status.Override != c.override ||
-			c.restUntil > tr.now && status.RestingUntil.UnixNano() != c.restUntil {
+			c.restUntil > tr.now && status.RestingUntil.UnixNano() != c.restUntil && c.failures == 0 {
 			tr.t.Fatalf("the key is %+v, and the model's %+v %+v", status, own, c)
 		}
 		tr.within("the key "+key, &someKeys[i], own, m.keyBounds(key), refilled[key])
 		if own.Parked > 0 {
 			c.parkedAt = tr.now
-			m.keys[key] = c
 		}
+		if c.failures > 0 || tr.s.lookup(key).breaker != nil {
+			c.failedAt = tr.now
+		}
+		if own.Counts == (queue.Counts{}) {
+			c.absences = 0 // a key with nothing to do may be forgotten
+		}
+		m.keys[key] = c
 	}
 	tr.compareSpends()
 	if tr.oneIn(4) {
@@ -61,6 +67,12 @@ func (tr *trial) fillIn(j *modelJob, v *View) {
 	if j.at == afterBackoff {
 		if least, most := tr.m.backoff(j); v.At < tr.now+int64(least) || v.At > tr.now+int64(most) {
 			tr.t.Fatalf("job %d backs off for %v, not from %v to %v", j.seq, time.Duration(v.At-tr.now), least, most)
+		}
+		j.at = v.At
+	}
+	if j.at == afterProbeGap {
+		if wait := time.Duration(v.At - tr.now); wait < time.Second || wait > 10*time.Second {
+			tr.t.Fatalf("job %d stands aside for %v", j.seq, wait)
 		}
 		j.at = v.At
 	}

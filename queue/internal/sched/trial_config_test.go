@@ -1,11 +1,17 @@
 package sched
 
+import "github.com/sluice/sluice/queue"
+
 // reconfigure draws a new configuration, half the time with the rates of the old
 // one, so that the pace is checked across the change.
 func (tr *trial) reconfigure() {
 	cfg, old := tr.config(), &tr.cfg
 	if tr.oneIn(2) {
 		cfg.Rate, cfg.Burst, cfg.CostRate, cfg.PerKey = old.Rate, old.Burst, old.CostRate, old.PerKey
+	}
+	// The model knows when every job came due, and a queue only of those that did so under the setting.
+	if old.Retry.GiveUpAfter == 0 && len(tr.m.jobs) > 0 {
+		cfg.Retry.GiveUpAfter = 0
 	}
 	// The model does not say in which order jobs that have started go on, if keys become ordered or cease to be.
 	if (cfg.PerKey != nil && cfg.PerKey.Ordered) != tr.m.ordered() {
@@ -24,6 +30,12 @@ func (tr *trial) reconfigure() {
 
 	before := tr.m.clone()
 	tr.cfg, tr.m.cfg = cfg, cfg
+	for key, c := range tr.m.keys {
+		if c.absences = 0; cfg.Delivery == queue.DeliveryPull {
+			c.failures = 0
+		}
+		tr.m.keys[key] = c
+	}
 	tr.m.excess[nil] = tr.m.census(nil)
 	for i := range someKeys {
 		tr.m.excess[&someKeys[i]] = tr.m.census(&someKeys[i])

@@ -110,7 +110,8 @@ func (tr *trial) resume(crashed bool) {
 	tr.granter = granter{}
 	tr.s.OnEnd, tr.cleaning, tr.m = tr.ended, cleaning{}, tr.safe.model.clone()
 	tr.meterAfresh(before)
-	tr.m.now = tr.now
+	tr.s.CanPeek, tr.s.AskAhead = tr.oneIn(2), oneOf(tr.dice, 0, 4*ms)
+	tr.m.pass(tr.now)
 	for i := range tr.m.jobs {
 		j := &tr.m.jobs[i]
 		v := tr.view(j.seq)

@@ -27,6 +27,7 @@ type trial struct {
 	follower   *Scheduler // has read every frame that was ever stored
 	cleaning   cleaning
 	granter
+	receivers map[string]queue.Downstream // by key; nil where consumers pull
 }
 
 // TestAgainstModel checks every answer and, after every command, every job.
@@ -46,6 +47,9 @@ func newTrial(t *testing.T, d dice) *trial {
 	tr := &trial{rig: newRig(t, d.config()), dice: d, leftKeys: make(map[string][]departure)}
 	tr.m = &model{cfg: tr.cfg, now: tr.now, keys: make(map[string]controls), spent: make(map[string]modelSpend), excess: make(map[*string]census)}
 	tr.ahead, tr.frameLimit = oneOf(d, 5*ms, 50*ms), oneOf(d, 1<<20, 2600)
+	if d.oneIn(2) {
+		tr.receivers = make(map[string]queue.Downstream)
+	}
 	tr.safe, tr.follower = tr.checkpoint(), tr.restore(tr.stored)
 	tr.crash()
 	return tr
@@ -60,7 +64,7 @@ func (tr *trial) commands() (all []func()) {
 	}{
 		{20, tr.submitOne}, {25, tr.tick}, {20, tr.planSome}, {25, tr.handOver}, {25, tr.append}, {15, tr.settleOne},
 		{2, tr.cancelOne}, {2, tr.replayOne}, {1, tr.pause}, {1, tr.override}, {3, tr.cleanSome}, {1, tr.stop},
-		{25, tr.askOrAnswer}, {1, tr.reconfigure},
+		{25, tr.askOrAnswer}, {10, tr.peek}, {1, tr.reconfigure},
 	} {
 		all = append(all, slices.Repeat([]func(){c.run}, c.weight*oneOf(tr.dice, 1, 2, 4)/2)...)
 	}
@@ -102,7 +106,7 @@ func (tr *trial) advance(now int64) {
 	tr.now = now
 	tr.m.advance(now)
 	tr.s.Advance(now)
-	tr.m.forget()
+	tr.m.forget(false)
 	if due := tr.s.NextDue(); due <= now {
 		tr.t.Fatalf("after Advance something is still due, since %v", time.Duration(now-due))
 	}
@@ -113,12 +117,18 @@ func (tr *trial) advance(now int64) {
 	}
 }
 
-// ended lets a job expire once it can no longer start in time.
+// ended lets a job expire once it can no longer start in time, and be given up on once its time is up.
 func (tr *trial) ended(seq uint64) {
+	if j := tr.m.job(seq); tr.view(seq).Expires == record.GaveUp && j.state != queue.Active && !j.state.Ended() && tr.m.timeIsUp(j) {
+		tr.m.giveUp(j) // before the clock has moved again
+	}
 	if tr.view(seq).State != queue.Expired {
 		return
 	}
 	j := tr.m.job(seq)
+	if j.expires == record.GaveUp && tr.now-j.ttlEnded >= j.ran-int64(tr.cfg.Retry.GiveUpAfter) {
+		j.state, j.expires = bucketOrPark, j.ttlEnded // its TTL ended first
+	}
 	if !j.waits() && j.state != bucketOrPark || j.attempt > 0 || j.expires == 0 || j.expires > tr.now+int64(tr.ahead) {
 		tr.t.Fatalf("at %d this job expired: %+v", tr.now, j)
 	}
@@ -173,11 +183,27 @@ func (tr *trial) settleOne() {
 	}
 	i, st := tr.IntN(len(tr.leases)), tr.settlement()
 	r := tr.leases[i]
+	if tr.receivers != nil {
+		st = tr.deliver(r.Key, st)
+	}
 	if st.Outcome != queue.OutcomeExtend && !tr.oneIn(5) {
 		tr.leases = slices.Delete(tr.leases, i, i+1)
 	}
-	want := tr.m.settle(r.Seq, r.Lease, &st)
-	tr.same(tr.s.Settle(r.Seq, r.Lease, &st), want)
+	before, _ := tr.s.View(r.Seq)
+	got := tr.s.Settle(r.Seq, r.Lease, &st)
+	after, _ := tr.s.View(r.Seq)
+	tr.same(got, tr.m.settle(r.Seq, r.Lease, &st, after.Spared > before.Spared))
+}
+
+// deliver returns what a push to the key's receiver reports, which now and then begins to fail or recovers.
+func (tr *trial) deliver(key string, st queue.Settlement) queue.Settlement {
+	if tr.receivers[key] == 0 || tr.oneIn(12) {
+		tr.receivers[key] = oneOf(tr.dice, queue.DownstreamUp, queue.DownstreamFailed, queue.DownstreamDown)
+	}
+	if st.Outcome, st.Downstream = queue.OutcomeRetry, tr.receivers[key]; st.Downstream == queue.DownstreamUp {
+		st.Outcome = oneOf(tr.dice, queue.OutcomeDone, queue.OutcomeDone, queue.OutcomeFail)
+	}
+	return st
 }
 
 func (tr *trial) cancelOne() {
@@ -242,16 +268,17 @@ func (tr *trial) drain() {
 		tr.advance(max(tr.now, next))
 		tr.compare()
 		tr.leases = nil
+		tr.peek()
 		tr.grantAll()
 		tr.receive(5, Never)
 		for _, r := range tr.leases {
-			done := &queue.Settlement{Outcome: queue.OutcomeDone}
-			tr.same(tr.m.settle(r.Seq, r.Lease, done), tr.s.Settle(r.Seq, r.Lease, done))
+			done := &queue.Settlement{Outcome: queue.OutcomeDone, Downstream: queue.DownstreamUp}
+			tr.same(tr.m.settle(r.Seq, r.Lease, done, false), tr.s.Settle(r.Seq, r.Lease, done))
 		}
 		tr.plan(5)
 		tr.compare()
 		tr.storeAll()
-		next = min(tr.s.NextDue(), tr.s.NextPlan(5), tr.s.NextHandOver(), tr.nextAsk())
+		next = min(tr.s.NextDue(), tr.s.NextPlan(5), tr.s.NextHandOver(), tr.nextAsk(), tr.nextPeek())
 	}
 	tr.allGrantsAreSettled()
 	for range 3 {

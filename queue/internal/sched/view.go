@@ -126,7 +126,7 @@ func (s *Scheduler) eta(k *key, position int) int64 {
 		wait := (units - float64(burst-1)) / r.PerSecond() * float64(time.Second)
 		return max(s.now, k.restUntil, openAt(p, r, 1)) + int64(max(-ceiling, min(wait, ceiling)))
 	}
-	return max(s.now, k.restUntil, k.budgetAt(), s.wait.until,
+	return max(s.now, k.restUntil, s.probeAt(k), k.budgetAt(), s.wait.until,
 		after(k.paces.jobs, k.limits.rate, k.limits.burst, own),
 		after(k.paces.cost, k.limits.costRate, 1, ownCost),
 		after(s.head.Jobs, s.limits.rate, s.limits.burst, own+others),

@@ -67,6 +67,7 @@ func readRetry(v *value, r *queue.Retry) {
 		{"attempts", count.into(&r.Attempts)},
 		{"backoff", duration.into(&r.Backoff)},
 		{"max_backoff", duration.into(&r.MaxBackoff)},
+		{"give_up_after", duration.nonZero("jobs that are never given up on").into(&r.GiveUpAfter)},
 	})
 	// A default gives way to what was written.
 	switch {
