@@ -95,17 +95,8 @@ var workspaces = sync.Pool{New: func() any { return new(workspace) }}
 
 // decide runs a plan under the locks of all its shards, unless its new counters do not fit.
 func (s *Store) decide(w *workspace) (allowed, fits bool) {
-	var shards uint64
-	w.places = w.places[:0]
-	for _, c := range w.Counters {
-		k := s.id(c.Name, c.Key, c.Family)
-		w.places = append(w.places, place{id: k})
-		shards |= 1 << k.shard()
-	}
-	// Every call locks in rising order, so none can deadlock.
-	for rest := shards; rest != 0; rest &= rest - 1 {
-		s.shards[bits.TrailingZeros64(rest)].Lock()
-	}
+	shards := s.locate(w)
+	s.lock(shards)
 	if fits = s.load(w); fits {
 		allowed = meter.Decide(w.Steps, s.now())
 	}
@@ -123,10 +114,32 @@ func (s *Store) decide(w *workspace) (allowed, fits bool) {
 			s.keys.Add(-1)
 		}
 	}
+	s.unlock(shards)
+	return allowed, fits
+}
+
+// locate gives each step of a plan its place, and returns the set of their shards.
+func (s *Store) locate(w *workspace) (shards uint64) {
+	w.places = w.places[:0]
+	for _, c := range w.Counters {
+		k := s.id(c.Name, c.Key, c.Family)
+		w.places = append(w.places, place{id: k})
+		shards |= 1 << k.shard()
+	}
+	return shards
+}
+
+// lock takes a set of shards. Every call does so in rising order, so none can deadlock.
+func (s *Store) lock(shards uint64) {
+	for rest := shards; rest != 0; rest &= rest - 1 {
+		s.shards[bits.TrailingZeros64(rest)].Lock()
+	}
+}
+
+func (s *Store) unlock(shards uint64) {
 	for rest := shards; rest != 0; rest &= rest - 1 {
 		s.shards[bits.TrailingZeros64(rest)].Unlock()
 	}
-	return allowed, fits
 }
 
 // load gives each step its state, and reserves room for the new ones that may

@@ -10,15 +10,16 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// maxBatch is the steps after which a batch takes no more requests. It keeps a
-// script to a few milliseconds, and its keys within what Lua can unpack.
+// maxBatch is the steps after which a batch takes no more callers, and a script no
+// more requests but those of a series. It keeps a script to a few milliseconds.
 const maxBatch = 256
 
 // A batch is the requests that go to one server in one round trip.
 type batch struct {
 	deadline time.Time          // that of its first request
-	scripts  map[string]*script // by hash tag on a cluster; otherwise just one
-	requests int
+	scripts  []*script          // in the order in which they are sent
+	latest   map[string]*script // by hash tag, or under "" if keys of any slots may share a script
+	callers  int
 	steps    int
 	done     chan struct{} // closed once every script has its answer or its error
 }
@@ -34,22 +35,33 @@ type script struct {
 	err    error
 }
 
-// add returns the script that will run r, and where in its answer r's begins.
-func (b *batch) add(tag string, r request) (*script, int) {
-	sc := b.scripts[tag]
-	if sc == nil {
+// A part is a request on its way.
+type part struct {
+	request
+	tag string // that of its keys, or empty if keys of any slots may share a script
+	err error  // set once it is over
+
+	script *script // which runs it
+	offset int     // where its outcomes begin in the script's answer
+}
+
+// add gives a part its script.
+func (b *batch) add(p *part) {
+	r, sc := &p.request, b.latest[p.tag]
+	if sc == nil || sc.steps >= maxBatch && !r.member.follows {
 		sc = &script{requests: make([]byte, 0, 96)}
-		b.scripts[tag] = sc
+		b.scripts, b.latest[p.tag] = append(b.scripts, sc), sc
 	}
 	sc.requests = append(sc.requests, byte(r.op), byte(len(r.steps)))
 	for i := range r.steps {
 		sc.requests = r.steps[i].appendTo(sc.requests, sc.indexOf(r.steps[i].key))
 	}
-	offset := sc.steps * outcomeSize
+	if r.op == opSeries {
+		sc.requests = r.appendSeries(sc.requests)
+	}
+	p.script, p.offset = sc, sc.steps*outcomeSize
 	sc.steps += len(r.steps)
 	b.steps += len(r.steps)
-	b.requests++
-	return sc, offset
 }
 
 func (sc *script) indexOf(key string) uint16 {

@@ -19,8 +19,22 @@ func tagOf(key string) string {
 	return key[strings.IndexByte(key, '{')+1 : strings.LastIndexByte(key, '}')]
 }
 
-// route returns the lane to the master of a key's slot.
+// isSharded reports whether the keys of a script must lie in one slot.
+func (s *Store) isSharded() bool { return s.cluster != nil }
+
+// scriptTag returns the same text for keys that may share a script.
+func (s *Store) scriptTag(key string) string {
+	if s.isSharded() {
+		return tagOf(key)
+	}
+	return ""
+}
+
+// route returns the lane to the server of a key: on a cluster, the master of its slot.
 func (s *Store) route(ctx context.Context, key string) (*lane, error) {
+	if s.cluster == nil {
+		return s.single, nil
+	}
 	if err := s.slots.refusal(); err != nil {
 		return nil, err
 	}
@@ -90,19 +104,22 @@ func isTurnedAway(err error) bool {
 }
 
 func (s *Store) spansSlots(steps []step) bool {
-	return s.cluster != nil && slices.ContainsFunc(steps, func(other step) bool { return tagOf(other.key) != tagOf(steps[0].key) })
+	return s.isSharded() && slices.ContainsFunc(steps, func(other step) bool { return tagOf(other.key) != tagOf(steps[0].key) })
 }
 
 // checkAcross decides a call one hash tag at a time. Once a tag denies it, the
 // rest are judged without spending, and those before are refunded.
 func (s *Store) checkAcross(ctx context.Context, steps []step) error {
-	groups, err := s.split(ctx, steps)
+	groups, err := split(steps, func(pool *step) (int64, error) {
+		look, err := s.readPool(ctx, pool)
+		return look.Retry, err
+	})
 	if err != nil {
 		return err
 	}
 	verb := opCheck
 	for i, group := range groups {
-		if err = s.do(ctx, request{verb, group}); err != nil {
+		if err = s.do(ctx, request{op: verb, steps: group}); err != nil {
 			groups = groups[:i]
 			break
 		}
@@ -111,15 +128,20 @@ func (s *Store) checkAcross(ctx context.Context, steps []step) error {
 		}
 	}
 	if err != nil || verb == opVeto {
-		for _, group := range groups {
-			s.undo(context.WithoutCancel(ctx), group)
-		}
+		s.undo(ctx, groups)
 	}
 	return err
 }
 
-// split groups steps by hash tag, and reads the pools that lie in another group than their step.
-func (s *Store) split(ctx context.Context, steps []step) ([][]step, error) {
+// readPool looks at a pool. The Retry is the time until it is under half used.
+func (s *Store) readPool(ctx context.Context, pool *step) (look meter.Outcome, err error) {
+	err = s.do(ctx, request{op: opPeek, steps: []step{{key: pool.key, rule: pool.rule.Half(), outcome: &look}}})
+	return look, err
+}
+
+// split groups steps by hash tag. For a pool that lies in another group than its
+// step, it asks poolWait how long it is until that is under half used.
+func split(steps []step, poolWait func(pool *step) (int64, error)) ([][]step, error) {
 	var groups [][]step
 	groupOf, place := make([]int, len(steps)), make([]int, len(steps))
 	for i, next := range steps {
@@ -131,32 +153,44 @@ func (s *Store) split(ctx context.Context, steps []step) ([][]step, error) {
 	}
 	for i := range steps {
 		pool, placed := int(steps[i].pool)-1, &groups[groupOf[i]][place[i]]
+		if t := placed.terms; t != nil && t.enforcedBy > 0 {
+			placed.terms = new(*t)
+			placed.terms.enforcedBy = byte(place[t.enforcedBy-1] + 1)
+		}
 		switch {
 		case pool < 0:
 		case groupOf[pool] == groupOf[i]:
 			placed.pool = byte(place[pool] + 1)
 		default:
-			look := step{key: steps[pool].key, rule: steps[pool].rule.Half(), outcome: new(meter.Outcome)}
-			if err := s.do(ctx, request{opCheck, []step{look}}); err != nil {
+			wait, err := poolWait(&steps[pool])
+			if err != nil {
 				return nil, err
 			}
-			placed.pool, placed.span = poolElsewhere, look.outcome.Retry
+			placed.pool, placed.span = poolElsewhere, wait
 		}
 	}
 	return groups, nil
 }
 
-// undo refunds what a group spent, and brings its outcomes up to date. If that
-// fails the call is denied all the same, and the cost stays spent.
-func (s *Store) undo(ctx context.Context, group []step) {
-	var refunds []step
-	for _, spend := range group {
-		if o := spend.outcome; o.Spent {
-			refunds = append(refunds, step{key: spend.key, rule: spend.rule, cost: spend.cost, instant: o.At, span: o.Reset, outcome: o})
+// undo refunds what groups have spent, in order, and brings their outcomes up to
+// date. If that fails the calls are denied all the same, and the costs stay spent.
+func (s *Store) undo(ctx context.Context, groups [][]step) {
+	var parts []*part
+	for _, group := range groups {
+		var refunds []step
+		for _, spend := range group {
+			if o := spend.outcome; o.Spent {
+				refunds = append(refunds, step{key: spend.key, rule: spend.rule, cost: spend.cost, instant: o.At, span: o.Reset, outcome: o})
+			}
+		}
+		if refunds != nil {
+			parts = append(parts, &part{request: request{op: opRefund, steps: refunds}})
 		}
 	}
-	_ = s.do(ctx, request{opRefund, refunds})
-	for _, refund := range refunds {
-		refund.outcome.Spent, refund.outcome.Retry, refund.outcome.Delay = false, 0, 0
+	s.doAll(context.WithoutCancel(ctx), parts)
+	for _, p := range parts {
+		for _, refund := range p.steps {
+			refund.outcome.Spent, refund.outcome.Retry, refund.outcome.Delay = false, 0, 0
+		}
 	}
 }

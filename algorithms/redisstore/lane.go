@@ -3,7 +3,6 @@ package redisstore
 import (
 	"context"
 	"fmt"
-	"maps"
 	"runtime"
 	"slices"
 	"sync"
@@ -31,22 +30,56 @@ type lane struct {
 	store   *Store
 	server  *redis.Client
 	breaker breaker
+	// bulk is held by a caller with more than maxBatch steps. With one at a time,
+	// such callers cannot keep the others waiting until they time out.
+	bulk chan struct{}
 
 	mu      sync.Mutex
 	trips   int      // under way
 	waiting []*batch // oldest first; empty if trips is 0
-	crowded bool     // the last batch that waited held several requests
+	crowded bool     // the last batch that waited had several callers
 }
 
 func (s *Store) newLane(server *redis.Client) *lane {
-	l := &lane{store: s, server: server}
+	l := &lane{store: s, server: server, bulk: make(chan struct{}, 1)}
 	l.breaker.store, l.breaker.probe = s, l.probe
 	return l
 }
 
-// do runs a request and sets the outcomes of its steps. It needs no timer: the
-// trips ahead of a batch end by their deadlines, which are earlier than its own.
-func (l *lane) do(ctx context.Context, tag string, r request) error {
+// do runs the parts in order and in one round trip. It sets the error of each, or
+// the outcomes of its steps.
+func (l *lane) do(ctx context.Context, parts ...*part) {
+	steps := 0
+	for _, p := range parts {
+		steps += len(p.steps)
+	}
+	var err error
+	if steps > maxBatch {
+		err = l.travelInBulk(ctx, parts)
+	} else {
+		err = l.travel(ctx, parts)
+	}
+	for _, p := range parts {
+		p.err = err
+		if err == nil {
+			p.err = p.script.report(p.offset, p.steps)
+		}
+	}
+}
+
+func (l *lane) travelInBulk(ctx context.Context, parts []*part) error {
+	select {
+	case l.bulk <- struct{}{}:
+		defer func() { <-l.bulk }()
+		return l.travel(ctx, parts)
+	case <-ctx.Done():
+		return unavailable(ctx.Err())
+	}
+}
+
+// travel returns nil once the scripts of the parts have ended. It needs no timer:
+// the trips ahead of a batch end by their deadlines, which are earlier than its own.
+func (l *lane) travel(ctx context.Context, parts []*part) error {
 	if err := l.breaker.refusal(); err != nil {
 		return err
 	}
@@ -69,7 +102,10 @@ func (l *lane) do(ctx context.Context, tag string, r request) error {
 		l.mu.Unlock()
 		return errBacklog
 	}
-	sc, offset := b.add(tag, r)
+	for _, p := range parts {
+		b.add(p)
+	}
+	b.callers++
 	l.mu.Unlock()
 
 	if leads {
@@ -80,19 +116,19 @@ func (l *lane) do(ctx context.Context, tag string, r request) error {
 			if next := l.next(); next != nil {
 				go l.drain(next)
 			}
-			return sc.report(offset, r)
+			return nil
 		}
 	}
 	select {
 	case <-b.done:
-		return sc.report(offset, r)
+		return nil
 	case <-ctx.Done():
 		return unavailable(ctx.Err())
 	}
 }
 
 func (l *lane) newBatch() *batch {
-	return &batch{deadline: time.Now().Add(l.store.opts.Timeout), scripts: map[string]*script{}, done: make(chan struct{})}
+	return &batch{deadline: time.Now().Add(l.store.opts.Timeout), latest: map[string]*script{}, done: make(chan struct{})}
 }
 
 // next ends a trip, unless it returns a batch for the same trip to take.
@@ -104,7 +140,7 @@ func (l *lane) next() *batch {
 		return nil
 	}
 	b := l.waiting[0]
-	l.waiting, l.crowded = slices.Delete(l.waiting, 0, 1), b.requests > 1
+	l.waiting, l.crowded = slices.Delete(l.waiting, 0, 1), b.callers > 1
 	return b
 }
 
@@ -122,7 +158,7 @@ func (l *lane) drain(b *batch) {
 
 func (l *lane) run(b *batch) {
 	defer close(b.done)
-	scripts := slices.AppendSeq(make([]*script, 0, len(b.scripts)), maps.Values(b.scripts))
+	scripts := b.scripts
 	if cause := l.breaker.cause.Load(); cause != nil {
 		for _, sc := range scripts {
 			sc.err = *cause
@@ -155,11 +191,11 @@ func (l *lane) probe(ctx context.Context) error {
 	return sc.err
 }
 
-func (sc *script) report(offset int, r request) error {
+func (sc *script) report(offset int, steps []step) error {
 	if sc.err != nil {
 		return unavailable(sc.err)
 	}
-	for i, s := range r.steps {
+	for i, s := range steps {
 		outcome, readable := parseOutcome(sc.answer[offset+i*outcomeSize:])
 		if !readable {
 			return errUnreadable

@@ -39,13 +39,31 @@ const (
 	opVeto                 // the same, in a call that is already denied
 	opRefund               // Rule.Refund, and then a look
 	opReset
+	opPeek   // meter.Peek
+	opSeries // opCheck under its steps' terms, unless an earlier request of the series rules it out
 )
 
 // A request is one atomic operation. On the wire it is its op and its number of
-// steps, a byte each, and then the steps. The answer is an outcome for each step.
+// steps, a byte each, and then the steps. An opSeries ends with its member and the
+// terms of each step. The answer is an outcome for each step.
 type request struct {
-	op    op
-	steps []step
+	op     op
+	member member // for opSeries
+	steps  []step
+}
+
+// A member is a request's place in a series. A series lies in one script.
+type member struct {
+	group   uint16 // a denial by a step that is not shared rules out the later requests of this group
+	follows bool   // it is not the first of its series
+	vetoed  bool   // the call is already denied, as under opVeto
+}
+
+// terms are [limitstore.Terms], for a step.
+type terms struct {
+	maxDelay   int64
+	enforcedBy byte // 1 + the index of a step in the request, or 0
+	shared     bool
 }
 
 // A step is a [meter.Step] whose state is in Redis.
@@ -58,6 +76,7 @@ type step struct {
 	// time until it is under half used.
 	instant, span int64
 	outcome       *meter.Outcome // where the answer goes, if anywhere
+	terms         *terms         // nil for none
 }
 
 const (
@@ -83,6 +102,21 @@ func (s *step) appendTo(b []byte, index uint16) []byte {
 		b = binary.LittleEndian.AppendUint64(b, math.Float64bits(float64(n)))
 	}
 	return append(b, byte(r.Kind), byte(r.Slices), bit(r.Shadow), bit(r.CountDenied), s.pool)
+}
+
+// appendSeries writes what follows the steps of an opSeries.
+func (r *request) appendSeries(b []byte) []byte {
+	b = binary.LittleEndian.AppendUint16(b, r.member.group)
+	b = append(b, bit(r.member.follows), bit(r.member.vetoed))
+	for i := range r.steps {
+		var t terms
+		if r.steps[i].terms != nil {
+			t = *r.steps[i].terms
+		}
+		b = binary.LittleEndian.AppendUint64(b, math.Float64bits(float64(t.maxDelay)))
+		b = append(b, t.enforcedBy, bit(t.shared))
+	}
+	return b
 }
 
 func bit(set bool) byte {

@@ -26,6 +26,7 @@ import (
 	"github.com/sluice/sluice/algorithms"
 	"github.com/sluice/sluice/algorithms/internal/call"
 	"github.com/sluice/sluice/algorithms/internal/meter"
+	"github.com/sluice/sluice/internal/limitstore"
 )
 
 var (
@@ -117,22 +118,28 @@ func (s *Store) Check(ctx context.Context, checks []algorithms.Check) (bool, err
 	if err := plan.Make(checks); err != nil {
 		return false, err
 	}
-	steps := make([]step, len(plan.Steps))
-	for i := range steps {
-		p := &plan.Steps[i]
-		steps[i] = step{key: s.redisKey(plan.Counters[i]), rule: p.Rule, cost: p.Cost, pool: byte(p.Pool), outcome: &p.Outcome}
-	}
+	steps := s.stepsOf(plan)
 	var err error
 	if s.spansSlots(steps) {
 		err = s.checkAcross(ctx, steps)
 	} else {
-		err = s.do(ctx, request{opCheck, steps})
+		err = s.do(ctx, request{op: opCheck, steps: steps})
 	}
 	if err != nil {
 		return false, err
 	}
 	plan.Report(checks)
 	return allows(steps), nil
+}
+
+// stepsOf returns steps whose outcomes go to those of the plan.
+func (s *Store) stepsOf(plan *call.Plan) []step {
+	steps := make([]step, len(plan.Steps))
+	for i := range steps {
+		p := &plan.Steps[i]
+		steps[i] = step{key: s.redisKey(plan.Counters[i]), rule: p.Rule, cost: p.Cost, pool: byte(p.Pool), outcome: &p.Outcome}
+	}
+	return steps
 }
 
 func allows(steps []step) bool {
@@ -146,15 +153,7 @@ func allows(steps []step) bool {
 
 // Refund implements [algorithms.Store]. What it could not give back stays spent.
 func (s *Store) Refund(ctx context.Context, checks []algorithms.Check) error {
-	if s.life.Err() != nil {
-		return errClosed
-	}
-	refunds, err := call.Refunds(checks)
-	for _, r := range refunds {
-		refund := step{key: s.redisKey(r.Counter), rule: r.Rule, cost: r.Cost, instant: r.At, span: r.Reset}
-		err = cmp.Or(err, s.do(ctx, request{opRefund, []step{refund}}))
-	}
-	return err
+	return s.RefundAll(ctx, []limitstore.Call{{Checks: checks}})
 }
 
 // Reset implements [algorithms.Store].
@@ -163,7 +162,7 @@ func (s *Store) Reset(ctx context.Context, name, key string) error {
 	for _, family := range []byte(meter.Families) {
 		steps = append(steps, step{key: s.redisKey(call.Counter{Name: name, Key: key, Family: family}), rule: new(meter.Rule)})
 	}
-	return s.do(ctx, request{opReset, steps})
+	return s.do(ctx, request{op: opReset, steps: steps})
 }
 
 // Ping reports whether Redis can run the script now; on a cluster, every master.
@@ -206,14 +205,13 @@ func (s *Store) do(ctx context.Context, r request) error {
 	case r.op == opCheck && len(r.steps) == 1 && isQuick(&r.steps[0]):
 		r.op = opQuick
 	}
-	if s.cluster == nil {
-		return s.single.do(ctx, "", r)
-	}
 	l, err := s.route(ctx, r.steps[0].key)
 	if err != nil {
 		return err
 	}
-	return l.do(ctx, tagOf(r.steps[0].key), r)
+	p := part{request: r, tag: s.scriptTag(r.steps[0].key)}
+	l.do(ctx, &p)
+	return p.err
 }
 
 // background starts f, unless the store is closed.

@@ -92,6 +92,9 @@ func (p *Plan) step(name, key string, limit *algorithms.Limit) int {
 	return len(p.Steps) - 1
 }
 
+// StepOf returns the index of the step of a check.
+func (p *Plan) StepOf(check int) int { return p.stepOf[check] }
+
 // Report sets the results of the checks from the outcomes of the steps.
 func (p *Plan) Report(checks []algorithms.Check) {
 	for i := range checks {

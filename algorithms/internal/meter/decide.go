@@ -28,7 +28,12 @@ type Outcome struct {
 
 // Decide judges the steps of one call, each on a counter of its own, and spends
 // all of their costs or none. It reports whether the call is allowed.
-func Decide(steps []Step, now int64) bool {
+func Decide(steps []Step, now int64) bool { return decide(steps, now, true) }
+
+// Peek is [Decide] with nothing spent or counted.
+func Peek(steps []Step, now int64) bool { return decide(steps, now, false) }
+
+func decide(steps []Step, now int64, spend bool) bool {
 	for i := range steps {
 		steps[i].read(now)
 	}
@@ -38,8 +43,10 @@ func Decide(steps []Step, now int64) bool {
 		s.judge(s.pool(steps))
 		allowed = allowed && (s.Allowed || s.Rule.Shadow)
 	}
-	for i := range steps {
-		steps[i].commit(allowed)
+	if spend {
+		for i := range steps {
+			steps[i].commit(allowed)
+		}
 	}
 	for i := range steps {
 		s := &steps[i]

@@ -2,7 +2,8 @@
 -- protocol.go describes the bytes that come in and go out.
 local fetch, save, meterOf, lives, now, grace = ...
 local min, max = math.min, math.max
-local VETO, REFUND = 3, 4
+local VETO, REFUND, PEEK, SERIES = 3, 4, 6, 7
+local STEP, TERMS = 79, 10 -- bytes
 local LEAKY, LOG = 2, 5
 local ELSEWHERE = 255 -- the pool is in another hash slot, and was read beforehand
 
@@ -70,21 +71,57 @@ local function expire(s, reset)
   end
 end
 
+local function blank(flags, count) return string.rep(struct.pack('<Bddddd', flags, 0, 0, 0, 0, 0), count) end
+
+-- The series under way: whether it has stopped, and the groups that were denied.
+local stopped, denied
+
+-- Applies the terms of a series, which begin at from, to steps that were judged.
+local function applyTerms(steps, batch, from, group, vetoed)
+  local allowed = not vetoed
+  for _, s in ipairs(steps) do
+    local enforcedBy
+    s.maxDelay, enforcedBy, s.shared, from = struct.unpack('<dBB', batch, from)
+    if not s.allowed and enforcedBy > 0 and steps[enforcedBy].used == 0 then s.allowed, s.cost = true, 0 end
+    allowed = allowed and (s.allowed or s.shadow)
+  end
+  local fits, own = allowed, vetoed
+  for _, s in ipairs(steps) do
+    if fits and s.kind == LEAKY and s.maxDelay > 0 and s.cost > 0 and wait(s, 0) > s.maxDelay then
+      allowed, s.allowed, s.countDenied, s.delay = false, false, false, wait(s, 0)
+    end
+    own = own or not s.allowed and not s.shadow and s.shared == 0
+  end
+  if own then denied[group] = true elseif not allowed then stopped = true end
+  return allowed
+end
+
 -- Returns the outcomes of the request at from, and where the next one starts.
 return function(batch, from)
   local op, count = string.byte(batch, from, from + 1)
+  local after, group, follows, vetoed, terms = from + 2 + count * STEP, nil, nil, nil, nil
+  if op == SERIES then
+    group, follows, vetoed, terms = struct.unpack('<HBB', batch, after)
+    after = terms + count * TERMS
+    if follows == 0 then stopped, denied = false, {} end
+    if stopped or denied[group] then return blank(0, count), after end
+  end
+
   local steps, readable = {}, true
   from = from + 2
   for i = 1, count do
     steps[i], from = parse(batch, from)
     readable = readable and fetch(steps[i])
   end
-  if not readable then return string.rep(struct.pack('<Bddddd', 4, 0, 0, 0, 0, 0), count), from end
+  if not readable then
+    stopped = true
+    return blank(4, count), after
+  end
 
   for _, s in ipairs(steps) do
     if op == REFUND then refund(s) end
     s.at = max(now, s.written)
-    if s.storedPeriod and s.n > 0 then s.meter.read(s) end
+    if s.storedPeriod and s.n > 0 then s.meter.read(s, op == PEEK) end
   end
   local allowed = op ~= VETO
   for _, s in ipairs(steps) do
@@ -92,14 +129,17 @@ return function(batch, from)
     s.allowed = s.n > 0 and (s.cost == 0 or s.used + s.cost <= ceiling and gapLeft(s) == 0)
     allowed = allowed and (s.allowed or s.shadow)
   end
-  for _, s in ipairs(steps) do commit(s, allowed) end
+  if op == SERIES then allowed = applyTerms(steps, batch, terms, group, vetoed == 1) end
+  if op ~= PEEK then
+    for _, s in ipairs(steps) do commit(s, allowed) end
+  end
 
   local outcomes = ''
   for _, s in ipairs(steps) do
     local reset = wait(s, 0)
-    if s.cost > 0 and s.n > 0 and s.storedPeriod then expire(s, reset) end
+    if op ~= PEEK and s.cost > 0 and s.n > 0 and s.storedPeriod then expire(s, reset) end
     outcomes = outcomes .. struct.pack('<Bddddd', (s.allowed and 1 or 0) + (s.spent and 2 or 0), s.at, s.used,
       (not s.allowed or s.cost == 0) and retry(s, steps) or 0, reset, s.delay)
   end
-  return outcomes, from
+  return outcomes, after
 end

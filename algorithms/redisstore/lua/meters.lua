@@ -107,21 +107,24 @@ local function log()
   end
 
   return {
-    read = function(s)
+    -- With readOnly, the marks that are a period old stay in the list.
+    read = function(s, readOnly)
       local old = 0
       for index, at, count in marks(s) do
         if at + s.period > s.at then break end
         old, s.stored = index, s.stored - count
       end
       s.used = s.stored
-      drop(s, old)
-      if old > 0 then save(s) end
+      if old > 0 and not readOnly then
+        drop(s, old)
+        save(s)
+      end
     end,
     wait = function(s, level)
       if level == 0 then return parse(call('LINDEX', s.key, '-1')) + s.period - s.at end
       local left = s.used
       for _, at, count in marks(s) do
-        left = left - count
+        if at + s.period > s.at then left = left - count end
         if left <= level then return at + s.period - s.at end
       end
     end,

@@ -17,7 +17,7 @@ import (
 // share it to read their logs. One of them may never do so on this node.
 const restoreWithin = 15 * time.Second
 
-// Budgets is a [durable.Budgets]. A process has one, for all of its queues.
+// Budgets is a [durable.BatchBudgets]. A process has one, for all of its queues.
 type Budgets struct {
 	limits *limiter.Limiter
 	logger *slog.Logger
@@ -29,7 +29,7 @@ type Budgets struct {
 	known map[string]time.Time
 }
 
-var _ durable.Budgets = (*Budgets)(nil)
+var _ durable.BatchBudgets = (*Budgets)(nil)
 
 // New returns the budgets of a process that starts with the given queues.
 func New(limits *limiter.Limiter, queues map[string]queue.Config, logger *slog.Logger) *Budgets {
@@ -70,25 +70,36 @@ func (b *Budgets) Spend(ctx context.Context, c durable.Charge) (durable.Grant, e
 	if wait := time.Until(b.opens); wait > 0 && b.awaitsLogs(c.Budgets) {
 		return durable.Grant{Wait: wait}, nil
 	}
+	b.limits.RefundQueue(c.Queue).Flush()
+	checks := checksOf(&c)
+	allowed, err := b.limits.Spend(ctx, checks)
+	switch {
+	case err != nil:
+		return durable.Grant{}, err
+	case !allowed:
+		return denial(checks), nil
+	}
+	return b.grant(c.Queue, checks, func() { b.limits.Refund(ctx, checks) }), nil
+}
+
+func checksOf(c *durable.Charge) []limiter.Check {
 	checks := make([]limiter.Check, len(c.Budgets))
 	for i, budget := range c.Budgets {
-		checks[i] = limiter.Check{Limit: budget.Limit, Key: keyOf(&c, budget), Cost: c.Cost}
+		checks[i] = limiter.Check{Limit: budget.Limit, Key: keyOf(c, budget), Cost: c.Cost, Shared: !budget.PerKey}
 	}
-	allowed, err := b.limits.Spend(ctx, checks)
-	if err != nil {
-		return durable.Grant{}, err
-	}
-	if !allowed {
-		// If the key's own budget is short, the job could not have had a shared one anyway.
-		denial := durable.Grant{Wait: limiter.RetryAfter(checks)}
-		for i, budget := range c.Budgets {
-			denial.PerKey = denial.PerKey || budget.PerKey && !checks[i].Result.Allowed
-		}
-		return denial, nil
-	}
+	return checks
+}
+
+func denial(checks []limiter.Check) durable.Grant {
+	// If the key's own budget is short, the job could not have had a shared one anyway.
+	perKey := slices.ContainsFunc(checks, func(c limiter.Check) bool { return !c.Shared && !c.Result.Allowed })
+	return durable.Grant{Wait: limiter.RetryAfter(checks), PerKey: perKey}
+}
+
+func (b *Budgets) grant(queueName string, checks []limiter.Check, refund func()) durable.Grant {
 	spent := b.limits.Spends(checks)
-	b.learn(c.Queue, spent)
-	return durable.Grant{Allowed: true, Wait: limiter.Delay(checks), Spent: spent, Refund: func() { b.limits.Refund(ctx, checks) }}, nil
+	b.learn(queueName, spent)
+	return durable.Grant{Allowed: true, Wait: limiter.Delay(checks), Spent: spent, Refund: refund}
 }
 
 func (b *Budgets) awaitsLogs(budgets []queue.Budget) bool {
@@ -132,20 +143,18 @@ func (b *Budgets) Restore(ctx context.Context, queueName string, spent []queue.S
 	if b.learn(queueName, assumed); failure != nil {
 		b.logger.Warn("some of what the queue had spent of its budgets is not restored", "queue", queueName, "cause", failure)
 	}
-	if b.markRead(queueName) {
-		b.limits.Wake()
-	}
+	b.limits.Wake(b.markRead(queueName)...)
 	return assumed
 }
 
-// markRead reports whether a limit waited for this queue alone.
-func (b *Budgets) markRead(queueName string) (opened bool) {
+// markRead returns the limits that waited for this queue alone.
+func (b *Budgets) markRead(queueName string) (opened []string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for limit, queues := range b.unread {
 		if b.unread[limit] = slices.DeleteFunc(queues, func(name string) bool { return name == queueName }); len(b.unread[limit]) == 0 {
 			delete(b.unread, limit)
-			opened = true
+			opened = append(opened, limit)
 		}
 	}
 	return opened

@@ -21,7 +21,7 @@ func (f *File) maskCredentials() {
 		}
 		first := r.Limits[0]
 		if limit, mask := f.Limits[first.Name], route.MaskOf(uses[first.Name]...); mask != nil {
-			limit.Mask = mask.Apply
+			limit.Mask = mask
 			f.Limits[first.Name] = limit
 		}
 		if perKey, mask := f.Queues[r.Queue].PerKey, route.MaskOf(first); perKey != nil && mask != nil {

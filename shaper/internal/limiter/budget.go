@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"math"
-	"sync"
 	"time"
 
 	"github.com/sluice/sluice/algorithms"
@@ -106,31 +105,4 @@ func (l *Limiter) Assume(ctx context.Context, name, key string, cost int64) ([]q
 	_, err := l.Spend(ctx, look)
 	s.Lasts = max(s.Lasts, look[0].Result.Reset)
 	return []queue.Spend{s}, err
-}
-
-// A signal tells any number of listeners that something has happened.
-type signal struct {
-	mu   sync.Mutex
-	next chan struct{}
-}
-
-// Changed returns a channel that is closed at the next [Limiter.Wake].
-func (l *Limiter) Changed() <-chan struct{} {
-	l.changed.mu.Lock()
-	defer l.changed.mu.Unlock()
-	if l.changed.next == nil {
-		l.changed.next = make(chan struct{})
-	}
-	return l.changed.next
-}
-
-// Wake tells the queues that wait for a budget to ask again. Configuring the
-// limits and resetting a budget do so.
-func (l *Limiter) Wake() {
-	l.changed.mu.Lock()
-	defer l.changed.mu.Unlock()
-	if l.changed.next != nil {
-		close(l.changed.next)
-		l.changed.next = nil
-	}
 }

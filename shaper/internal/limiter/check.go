@@ -17,6 +17,8 @@ type Check struct {
 	Limit string
 	Key   string
 	Cost  int64 // 0 only looks
+	// Shared says that every charge of a batch spends this counter, whose key is empty.
+	Shared bool
 
 	Result Result // set by the call
 
@@ -154,14 +156,7 @@ func (l *Limiter) conclude(c *Check, callAllowed bool) {
 // [algorithms.Store] can. If the store fails it stays spent, which errs on the
 // side of the limit.
 func (l *Limiter) Refund(ctx context.Context, checks []Check) {
-	var store algorithms.Store
-	var spent []algorithms.Check
-	for i := range checks {
-		if c := &checks[i]; c.Result.Spent > 0 {
-			store, spent = c.store, append(spent, algorithms.Check{Name: c.Limit, Limit: c.applied, Key: c.Key, Result: c.Result.Result})
-			c.Result.Spent = 0
-		}
-	}
+	store, spent := takeSpent(checks)
 	if store == nil {
 		return
 	}
@@ -170,17 +165,28 @@ func (l *Limiter) Refund(ctx context.Context, checks []Check) {
 	}
 }
 
+// takeSpent returns what the checks spent, and in which store, and marks them as having spent nothing.
+func takeSpent(checks []Check) (store algorithms.Store, spent []algorithms.Check) {
+	for i := range checks {
+		if c := &checks[i]; c.Result.Spent > 0 {
+			store, spent = c.store, append(spent, algorithms.Check{Name: c.Limit, Limit: c.applied, Key: c.Key, Result: c.Result.Result})
+			c.Result.Spent = 0
+		}
+	}
+	return store, spent
+}
+
 // A call is the checks that go to a store.
 type call struct {
 	asks  []algorithms.Check
 	of    []int // for each ask, the index of its check
-	pools [algorithms.MaxChecks]algorithms.Pool
+	pools []algorithms.Pool
 }
 
 var calls = sync.Pool{New: func() any { return new(call) }}
 
 func (c *call) free() {
-	c.asks, c.of = c.asks[:0], c.of[:0]
+	c.asks, c.of, c.pools = c.asks[:0], c.of[:0], c.pools[:0]
 	calls.Put(c)
 }
 
@@ -192,8 +198,8 @@ func (c *call) add(index int, check *Check, nodes int) {
 	}
 	if pool := check.limit.pool; pool != nil {
 		if r := pool.ruleOf(""); r != nil {
-			ask.Pool = &c.pools[index]
-			*ask.Pool = algorithms.Pool{Name: pool.name, Limit: r.shareOf(nodes)}
+			c.pools = append(c.pools, algorithms.Pool{Name: pool.name, Limit: r.shareOf(nodes)})
+			ask.Pool = &c.pools[len(c.pools)-1]
 		}
 	}
 	c.asks, c.of = append(c.asks, ask), append(c.of, index)
@@ -207,9 +213,14 @@ func (c *call) run(ctx context.Context, store algorithms.Store, checks []Check) 
 	if allowed, err = store.Check(ctx, c.asks); err != nil {
 		return false, err
 	}
+	c.report(store, checks)
+	return allowed, nil
+}
+
+// report gives the checks the results that the store gave to their asks.
+func (c *call) report(store algorithms.Store, checks []Check) {
 	for i, index := range c.of {
 		check := &checks[index]
 		check.Result.Result, check.store, check.applied = c.asks[i].Result, store, c.asks[i].Limit
 	}
-	return allowed, nil
 }

@@ -42,9 +42,15 @@ type Config struct {
 	Overrides map[string]Override
 	// Budget says that a queue spends the limit. Spend and Check then share it fairly.
 	Budget bool
-	// Mask, if set, gives the key under which a key is counted and shown. It must
-	// leave its own results as they are.
-	Mask func(key string) string
+	// Mask, if set, hides the credentials in keys.
+	Mask Mask
+}
+
+// A Mask is plain data, so that two of them can be compared.
+type Mask interface {
+	// Apply gives the key under which a key is counted and shown. It must leave the
+	// empty key and its own results as they are.
+	Apply(key string) string
 }
 
 // An Override is the whole limit of one key. It inherits nothing.

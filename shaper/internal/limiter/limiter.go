@@ -24,6 +24,7 @@ import (
 	"github.com/sluice/sluice/algorithms"
 	"github.com/sluice/sluice/algorithms/memstore"
 	"github.com/sluice/sluice/algorithms/syncstore"
+	"github.com/sluice/sluice/internal/limitstore"
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
 )
@@ -51,7 +52,9 @@ type Limiter struct {
 	now    func() time.Time
 	outage outage
 
-	changed signal
+	batcher  limitstore.Batcher // the shared store, if it is one
+	refunds  refundQueues
+	watchers watchers
 
 	configuring sync.Mutex
 	limits      atomic.Pointer[limits]
@@ -76,6 +79,7 @@ func New(configs map[string]Config, opts Options) (*Limiter, error) {
 	l.outage.logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
 	l.memory = memstore.New(memstore.Options{MaxKeys: opts.MaxKeys, Now: opts.Now})
 	if l.shared {
+		l.batcher, _ = opts.Shared.(limitstore.Batcher)
 		l.synced = syncstore.New(opts.Shared, syncstore.Options{Every: l.syncEvery})
 	} else {
 		l.store = l.memory
@@ -121,8 +125,8 @@ func (l *Limiter) Configure(configs map[string]Config) error {
 	for _, lim := range next {
 		lim.pool = next[lim.config.Pool]
 	}
-	l.limits.Store(&next)
-	l.Wake()
+	previous := l.limits.Swap(&next)
+	l.Wake(changedBudgets(*previous, next)...)
 	return nil
 }
 
@@ -145,7 +149,7 @@ func (lim *limit) masked(key string) string {
 	if lim.config.Mask == nil {
 		return key
 	}
-	return lim.config.Mask(key)
+	return lim.config.Mask.Apply(key)
 }
 
 // ruleOf takes a masked key, and returns nil if it is unlimited.
@@ -183,26 +187,26 @@ func (l *Limiter) Shared() bool { return l.shared }
 
 // Reset makes a key of a limit start afresh.
 func (l *Limiter) Reset(ctx context.Context, name, key string) error {
-	lim, err := l.limits.Load().find(name)
+	current := *l.limits.Load()
+	lim, err := current.find(name)
 	if err != nil {
 		return err
 	}
-	key = lim.masked(key)
-	err = l.memory.Reset(ctx, name, key)
+	masked := lim.masked(key)
+	err = l.memory.Reset(ctx, name, masked)
 	if l.shared {
-		err = l.synced.Reset(ctx, name, key)
+		err = l.synced.Reset(ctx, name, masked)
 	}
 	if err != nil {
 		return queue.ErrUnavailable.Withf("%v", err)
 	}
-	if lim.config.Budget {
-		l.Wake()
-	}
+	l.wakeAfterReset(current, lim, key)
 	return nil
 }
 
-// Close reports what eventual limits have spent, and closes the stores.
+// Close sends the refunds that are waiting and what eventual limits have spent, and closes the stores.
 func (l *Limiter) Close() error {
+	l.refunds.flushAll()
 	err := l.memory.Close()
 	if l.shared {
 		if unreported := l.synced.Close(); unreported != nil {

@@ -13,6 +13,9 @@ import (
 // budgets are spent at the same moment, and must not be used much later.
 const maxDelay = 4 * time.Millisecond
 
+// askAhead is how long before a turn that it has declined a queue asks for it again.
+const askAhead = maxDelay * 3 / 4
+
 // The two sides that spend a budget.
 const (
 	live   = iota // callers of Check
@@ -170,7 +173,7 @@ func (s *sharing) declineDelays(ctx context.Context, all []algorithms.Check, sta
 	allowed = true
 	for _, k := range stakes {
 		if r := &all[k.counter].Result; r.Delay > maxDelay {
-			allowed, r.Allowed, r.RetryAfter = false, false, r.Delay-maxDelay*3/4
+			allowed, r.Allowed, r.RetryAfter = false, false, r.Delay-askAhead
 		}
 	}
 	if allowed {
@@ -179,9 +182,17 @@ func (s *sharing) declineDelays(ctx context.Context, all []algorithms.Check, sta
 	return false, s.Refund(ctx, all)
 }
 
-// deny makes a counter answer for its half, and says that the side is hungry.
+// deny says that the side is hungry.
 func (s *sharing) deny(ctx context.Context, all []algorithms.Check, stakes []stake) {
-	var raise []algorithms.Check
+	raise := explainDenial(all, stakes)
+	if raise != nil {
+		_, _ = s.Store.Check(ctx, raise) // the denial stands either way, and the next one tries again
+	}
+}
+
+// explainDenial makes each counter answer for its half. It returns the checks
+// that would raise the side's hunger at the counters that denied it.
+func explainDenial(all []algorithms.Check, stakes []stake) (raise []algorithms.Check) {
 	for _, k := range stakes {
 		counter, half, ours, theirs := k.in(all)
 		if r := &counter.Result; !half.Result.Allowed && hungry(theirs) {
@@ -192,7 +203,5 @@ func (s *sharing) deny(ctx context.Context, all []algorithms.Check, stakes []sta
 			raise = append(raise, *ours)
 		}
 	}
-	if raise != nil {
-		_, _ = s.Store.Check(ctx, raise) // the denial stands either way, and the next one tries again
-	}
+	return raise
 }
