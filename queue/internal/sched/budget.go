@@ -104,11 +104,12 @@ func (s *Scheduler) Asks(most int) (asks []Ask, next int64) {
 		if !seen {
 			own = k.paces
 		}
-		// A pace may be waited out with a grant in hand. A denial may not: the ask would only meet it again.
-		leaves := max(s.now, queued.openAt(&s.limits), k.openAt(), own.openAt(k.limits))
+		queuedAt := max(s.now, queued.openAt(&s.limits))
+		leaves := max(queuedAt, k.openAt(), own.openAt(k.limits))
 		if p.grant == nil {
+			// A pace may be waited out with a grant in hand. A denial may not: the ask would only meet it again.
 			ahead := int64(s.AskAhead)
-			shared := max(s.wait.until, queued.openAt(&s.limits)-ahead)
+			shared := max(s.wait.until, queuedAt-ahead)
 			if opens := max(shared, k.budgetAt(), leaves-ahead); opens > s.now {
 				if next = min(next, opens); opens == shared {
 					break
@@ -116,8 +117,9 @@ func (s *Scheduler) Asks(most int) (asks []Ask, next int64) {
 				continue
 			}
 			asks = append(asks, Ask{Key: k.name, Cost: j.cost, plan: p, round: s.lineup.round})
+			answered := s.now + ahead/2
+			queuedAt, leaves = max(queuedAt, answered), max(leaves, answered)
 		}
-		queuedAt := max(s.now, queued.openAt(&s.limits))
 		queued, keys[k] = queued.charged(&s.limits, queuedAt, 1, j.cost), own.charged(k.limits, leaves, 1, j.cost)
 	}
 	return asks, next

@@ -37,10 +37,17 @@
 // Among equal tags a key that has just joined goes first, and then the oldest
 // job, so each round reads the log from front to back.
 //
+// # Keys in trouble
+//
+// What a key in trouble costs the others is bounded for all such keys together.
+// One that fails leaves the turns for a line that has a tenth of the pace
+// (breaker.go, failing.go). One that hangs is kept out of the last places in
+// flight (window.go). One that is over its budget is looked at in bulk (overbudget.go).
+//
 // # Budgets
 //
-// A budget is spent last of all. Only when a plan is stored, its paces are open
-// and a consumer waits does [Scheduler.Asks] name it, so a grant is used within
+// A budget is spent last of all. Only when a plan is stored, its paces are about
+// to open and a consumer is there does [Scheduler.Asks] name it, so a grant is used within
 // moments. One that is not is revoked, and refunded by the owner. A denial holds
 // the key, or for a shared budget the queue, until the instant that it names.
 //

@@ -25,7 +25,7 @@ type Scheduler struct {
 	OnEnd func(seq uint64)
 	// CanPeek says that the owner answers [Scheduler.Peeks].
 	CanPeek bool
-	// AskAhead is how long before a job may leave its budgets are asked for.
+	// AskAhead is how long before a job may leave its budgets are asked for. The answer is expected in half that time.
 	AskAhead time.Duration
 
 	cfg      queue.Config

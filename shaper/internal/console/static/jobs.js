@@ -59,7 +59,7 @@ function jobTable(q, shown, jobs) {
 }
 
 function why(q, job, key) {
-  if (job.state === 'scheduled') return {tone: 'idle', label: 'Not due', text: job.attempt ? 'It is waiting to be tried again.' : 'Its sender delayed it.'};
+  if (job.state === 'scheduled') return {tone: 'idle', label: 'Not due', text: job.attempt || job.last_error ? 'It is waiting to be tried again.' : 'Its sender delayed it.'};
   if (job.position === undefined) return null;
   const held = reason(q, key), parked = job.state === 'parked' ? 'It was parked because the bucket had no room. ' : '';
   return {...held, text: `${parked}${job.position ? `It is behind ${plural(job.position, 'job')} of` : 'It is next in'} its key. ${held.text}`};
@@ -83,7 +83,7 @@ const open = (q, id) => attempt(async () => {
     held && verdict(held),
     facts([
       ['Id', h('code', null, job.id)], ['Key', keyName(job.key)], ['Arrived', when(job.created_at)], ['Due', when(job.eta)], ['Ended', when(job.ended_at)],
-      ['Tries', count(job.attempt)], ['Cost', job.cost && count(job.cost)], ['Priority', job.priority],
+      ['Attempts', count(job.attempt)], ['Cost', job.cost && count(job.cost)], ['Priority', job.priority],
       ['Content type', job.content_type], ['Trace', job.traceparent],
       ...Object.entries(job.meta ?? {}).map(([name, value]) => [`Meta ${name}`, h('bdi', null, visible(value))]),
     ]),
