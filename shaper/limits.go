@@ -3,7 +3,6 @@ package shaper
 import (
 	"context"
 	"fmt"
-	"log/slog"
 
 	"github.com/sluice/sluice/algorithms/redisstore"
 	"github.com/sluice/sluice/shaper/internal/limiter"
@@ -18,16 +17,15 @@ func openLimits(ctx context.Context, s *Settings, configs map[string]limiter.Con
 	if err != nil {
 		return nil, fmt.Errorf("SLUICE_REDIS_URL: %w", err)
 	}
-	reportRedis(ctx, store, opts.Logger)
 	opts.Shared = store
-	return limiter.New(configs, opts)
-}
-
-// reportRedis shows a wrong address or password at the start, and not at the first check.
-func reportRedis(ctx context.Context, store *redisstore.Store, logger *slog.Logger) {
-	if err := store.Ping(ctx); err != nil {
-		logger.Warn("Redis does not answer, so limits follow on_store_error until it does", "cause", err)
-	} else {
-		logger.Info("limits are counted in Redis")
+	limits, err := limiter.New(configs, opts)
+	if err != nil {
+		return nil, err
 	}
+	// A wrong address, password or ACL shows at the start, and not at the first check.
+	select {
+	case <-limits.MonitorStore():
+	case <-ctx.Done():
+	}
+	return limits, nil
 }

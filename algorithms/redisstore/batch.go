@@ -3,8 +3,8 @@ package redisstore
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -111,32 +111,35 @@ func (sc *script) settle(cmd once) {
 // send runs the scripts on one server. A script is sent again only after an
 // answer which says that it did not run.
 func (s *Store) send(ctx context.Context, server *redis.Client, scripts []*script) {
-	s.exchange(ctx, server, scripts, false)
-	var unknown []*script
-	for _, sc := range scripts {
-		if isNoScript(sc.err) {
-			unknown = append(unknown, sc)
+	s.exchange(ctx, server, scripts, 0)
+	// One command that carries the script loads it for those after it. Behind one
+	// endpoint each shard needs its own, so each further try has more of them.
+	unknown := scripts
+	for whole := 1; slices.ContainsFunc(unknown, (*script).isUnknown); whole *= 8 {
+		unknown = slices.DeleteFunc(slices.Clone(unknown), func(sc *script) bool { return !sc.isUnknown() })
+		s.exchange(ctx, server, unknown, whole)
+		if whole >= len(unknown) {
+			break
 		}
-	}
-	if unknown != nil {
-		s.exchange(ctx, server, unknown, true)
 	}
 	if s.cluster != nil {
 		s.redirect(ctx, scripts)
 	}
 }
 
-// exchange is one round trip. With load, its first command carries the script.
-func (s *Store) exchange(ctx context.Context, server *redis.Client, scripts []*script, load bool) {
+func (sc *script) isUnknown() bool { return isNoScript(sc.err) }
+
+// exchange is one round trip, in which the first so many commands carry the script whole.
+func (s *Store) exchange(ctx context.Context, server *redis.Client, scripts []*script, whole int) {
 	if len(scripts) == 1 {
-		cmd := scripts[0].command(ctx, load, s.opts.Now)
+		cmd := scripts[0].command(ctx, whole > 0, s.opts.Now)
 		cmd.SetErr(server.Process(ctx, cmd))
 		scripts[0].settle(cmd)
 		return
 	}
 	pipe, cmds := server.Pipeline(), make([]once, len(scripts))
 	for i, sc := range scripts {
-		cmds[i] = sc.command(ctx, load && i == 0, s.opts.Now)
+		cmds[i] = sc.command(ctx, i < whole, s.opts.Now)
 		_ = pipe.Process(ctx, cmds[i]) // it only queues
 	}
 	_, err := pipe.Exec(ctx)
@@ -146,11 +149,4 @@ func (s *Store) exchange(ctx context.Context, server *redis.Client, scripts []*s
 		}
 		sc.settle(cmds[i])
 	}
-}
-
-func isNoScript(err error) bool { return err != nil && redis.HasErrorPrefix(err, "NOSCRIPT") }
-
-// isFull also knows the form of Redis 6, which wraps an error from inside a script in one of its own.
-func isFull(err error) bool {
-	return redis.IsOOMError(err) || err != nil && strings.Contains(err.Error(), ": -OOM ")
 }

@@ -92,8 +92,8 @@ func (b *breaker) recover() {
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	// A server that was turning scripts away may pass a probe, which touches no
-	// key, and go on doing so. Only a call shows that it is back.
+	// A server that was turning scripts away may pass a probe, which writes
+	// nothing, and go on doing so. Only a call shows that it is back.
 	if _, answered := errors.AsType[redis.Error](*b.cause.Swap(nil)); err == nil && !answered {
 		b.report(nil)
 	}

@@ -3,6 +3,7 @@ package redisstore
 import (
 	"cmp"
 	"context"
+	"slices"
 	"sync"
 
 	"github.com/sluice/sluice/algorithms/internal/call"
@@ -31,7 +32,6 @@ func (s *Store) doAll(ctx context.Context, parts []*part) {
 	byLane := map[*lane][]*part{}
 	byTag := map[string]*lane{} // so that a series stays together while its slot moves
 	for _, p := range parts {
-		p.tag = s.scriptTag(p.steps[0].key)
 		if ended == nil && byTag[p.tag] == nil {
 			byTag[p.tag], ended = s.route(ctx, p.steps[0].key)
 		}
@@ -83,10 +83,17 @@ func (s *Store) RefundAll(ctx context.Context, calls []limitstore.Call) (err err
 		err = cmp.Or(err, invalid)
 		for _, r := range refunds {
 			refund := step{key: s.redisKey(r.Counter), rule: r.Rule, cost: r.Cost, instant: r.At, span: r.Reset}
-			parts = append(parts, &part{request: request{op: opRefund, steps: []step{refund}}})
+			parts = append(parts, s.layout().part(opRefund, []step{refund}))
 		}
 	}
 	s.doAll(ctx, parts)
+	var again []*part
+	for _, p := range parts {
+		if isCrossSlot(p.err) {
+			p.tag, again = s.layout().tag(p.steps[0].key), append(again, p)
+		}
+	}
+	s.doAll(ctx, again)
 	return cmp.Or(err, firstError(parts))
 }
 
@@ -113,13 +120,13 @@ func (s *Store) planAll(calls []limitstore.Call) []planned {
 }
 
 // divide makes the parts of a call. It fails if a pool cannot be read.
-func (s *Store) divide(ctx context.Context, p *planned, verb op, pools poolReadings) error {
+func (s *Store) divide(ctx context.Context, p *planned, verb op, keys layout, pools poolReadings) error {
 	p.parts = nil
 	if len(p.steps) == 0 {
 		return nil
 	}
 	groups := [][]step{p.steps}
-	if s.spansSlots(p.steps) {
+	if keys.spans(p.steps) {
 		var err error
 		groups, err = split(p.steps, func(pool *step) (int64, error) { return pools.wait(ctx, s, pool) })
 		if err != nil {
@@ -127,7 +134,7 @@ func (s *Store) divide(ctx context.Context, p *planned, verb op, pools poolReadi
 		}
 	}
 	for _, group := range groups {
-		p.parts = append(p.parts, &part{request: request{op: verb, steps: group}})
+		p.parts = append(p.parts, keys.part(verb, group))
 	}
 	return nil
 }
@@ -163,11 +170,18 @@ func (pools poolReadings) wait(ctx context.Context, s *Store, pool *step) (int64
 
 // Peek judges calls without spending them, in one round trip. It is for Sluice's own use.
 func (s *Store) Peek(ctx context.Context, calls []limitstore.Call) {
-	all, pools := s.planAll(calls), poolReadings{}
+	s.peek(ctx, calls)
+	if slices.ContainsFunc(calls, func(c limitstore.Call) bool { return isCrossSlot(c.Err) }) {
+		s.peek(ctx, calls)
+	}
+}
+
+func (s *Store) peek(ctx context.Context, calls []limitstore.Call) {
+	all, keys, pools := s.planAll(calls), s.layout(), poolReadings{}
 	var parts []*part
 	for i := range all {
 		p := &all[i]
-		p.Err = cmp.Or(p.Err, s.divide(ctx, p, opPeek, pools))
+		p.Err = cmp.Or(p.Err, s.divide(ctx, p, opPeek, keys, pools))
 		parts = append(parts, p.parts...)
 	}
 	s.doAll(ctx, parts)

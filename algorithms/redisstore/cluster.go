@@ -19,17 +19,6 @@ func tagOf(key string) string {
 	return key[strings.IndexByte(key, '{')+1 : strings.LastIndexByte(key, '}')]
 }
 
-// isSharded reports whether the keys of a script must lie in one slot.
-func (s *Store) isSharded() bool { return s.cluster != nil }
-
-// scriptTag returns the same text for keys that may share a script.
-func (s *Store) scriptTag(key string) string {
-	if s.isSharded() {
-		return tagOf(key)
-	}
-	return ""
-}
-
 // route returns the lane to the server of a key: on a cluster, the master of its slot.
 func (s *Store) route(ctx context.Context, key string) (*lane, error) {
 	if s.cluster == nil {
@@ -101,10 +90,6 @@ func isTurnedAway(err error) bool {
 	_, moved := redis.IsMovedError(err)
 	_, ask := redis.IsAskError(err)
 	return moved || ask || redis.IsTryAgainError(err) || isNoScript(err)
-}
-
-func (s *Store) spansSlots(steps []step) bool {
-	return s.isSharded() && slices.ContainsFunc(steps, func(other step) bool { return tagOf(other.key) != tagOf(steps[0].key) })
 }
 
 // checkAcross decides a call one hash tag at a time. Once a tag denies it, the
@@ -184,7 +169,7 @@ func (s *Store) undo(ctx context.Context, groups [][]step) {
 			}
 		}
 		if refunds != nil {
-			parts = append(parts, &part{request: request{op: opRefund, steps: refunds}})
+			parts = append(parts, s.layout().part(opRefund, refunds))
 		}
 	}
 	s.doAll(context.WithoutCancel(ctx), parts)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"runtime"
 	"slices"
+	"strconv"
 	"sync"
 	"time"
 
@@ -169,11 +170,15 @@ func (l *lane) run(b *batch) {
 	defer cancel()
 	l.store.send(ctx, l.server, scripts)
 
+	if slices.ContainsFunc(scripts, func(sc *script) bool { return isCrossSlot(sc.err) }) {
+		l.store.sharded.Store(true) // the callers send their requests again, divided by slot
+	}
+
 	// A full Redis still serves the requests that write nothing, and a slot on
 	// the move says nothing of the others.
 	fault := scripts[0].err
 	if slices.ContainsFunc(scripts, func(sc *script) bool {
-		return sc.err == nil || isFull(sc.err) || redis.IsTryAgainError(sc.err)
+		return sc.err == nil || isFull(sc.err) || redis.IsTryAgainError(sc.err) || isCrossSlot(sc.err)
 	}) {
 		fault = nil
 	}
@@ -183,12 +188,22 @@ func (l *lane) run(b *batch) {
 	}
 }
 
-// probe runs the script on no keys, which a server that only answers PING would not.
+// probe runs the script on no request, which a server that only answers PING would not.
+// A proxy needs a key to route it by, and counts as up if any of its shards is.
 func (l *lane) probe(ctx context.Context) error {
 	l.store.reloadSlots()
-	sc := new(script)
-	l.store.send(ctx, l.server, []*script{sc})
-	return sc.err
+	scripts := []*script{{}}
+	if l.store.cluster == nil {
+		scripts = make([]*script, probeTags)
+		for i := range scripts {
+			scripts[i] = &script{keys: []string{l.store.probeKey('b', strconv.Itoa(i))}}
+		}
+	}
+	l.store.send(ctx, l.server, scripts)
+	if slices.ContainsFunc(scripts, func(sc *script) bool { return sc.err == nil }) {
+		return nil
+	}
+	return scripts[0].err
 }
 
 func (sc *script) report(offset int, steps []step) error {

@@ -31,7 +31,11 @@ func (s *Store) CheckSeries(ctx context.Context, calls []limitstore.Call) {
 			steps += len(all[count].steps)
 			all[count].setTerms()
 		}
-		s.runSeries(ctx, all[:count], order)
+		keys := s.layout()
+		s.runSeries(ctx, all[:count], keys, order)
+		if !keys.sharded && slices.ContainsFunc(all[:count], func(p planned) bool { return isCrossSlot(firstError(p.parts)) }) {
+			s.runSeries(ctx, all[:count], s.layout(), order) // it was one script, so none of it has run
+		}
 		s.concludeSeries(ctx, all[:count], &order)
 		all = all[count:]
 	}
@@ -83,7 +87,7 @@ func (o *seriesOrder) note(p *planned, parts []*part) (passed bool) {
 }
 
 // runSeries makes and runs the parts of the calls that may have a turn.
-func (s *Store) runSeries(ctx context.Context, calls []planned, order seriesOrder) {
+func (s *Store) runSeries(ctx context.Context, calls []planned, keys layout, order seriesOrder) {
 	order.denied = maps.Clone(order.denied)
 	pools, groups := poolReadings{}, map[string]uint16{}
 	own, shared := make([][]*part, len(calls)), make([]*part, len(calls))
@@ -92,7 +96,7 @@ func (s *Store) runSeries(ctx context.Context, calls []planned, order seriesOrde
 		if order.skips(p) || len(p.steps) == 0 {
 			continue
 		}
-		err := s.divide(ctx, p, opSeries, pools)
+		err := s.divide(ctx, p, opSeries, keys, pools)
 		if err != nil {
 			p.parts = []*part{{err: err}}
 			calls = calls[:i]
@@ -103,7 +107,7 @@ func (s *Store) runSeries(ctx context.Context, calls []planned, order seriesOrde
 		}
 		for _, part := range p.parts {
 			part.member.group = groups[p.Key]
-			if tag := s.scriptTag(part.steps[0].key); tag == "" || tag == sharedTag {
+			if !keys.sharded || part.tag == sharedTag {
 				shared[i] = part
 			} else {
 				own[i] = append(own[i], part)
@@ -131,8 +135,7 @@ func (s *Store) runSeries(ctx context.Context, calls []planned, order seriesOrde
 func (s *Store) doSeries(ctx context.Context, parts []*part) {
 	begun := map[string]bool{}
 	for _, p := range parts {
-		tag := s.scriptTag(p.steps[0].key)
-		p.member.follows, begun[tag] = begun[tag], true
+		p.member.follows, begun[p.tag] = begun[p.tag], true
 	}
 	s.doAll(ctx, parts)
 }

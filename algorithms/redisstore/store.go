@@ -1,5 +1,6 @@
 // Package redisstore keeps limits' counters in Redis, for any number of
-// processes to share. It takes a single server, Sentinel or Cluster.
+// processes to share. It takes a single server, Sentinel, Cluster, or one endpoint
+// in front of shards.
 //
 //   - A call is decided by one Lua script, atomically and by Redis's clock.
 //   - Concurrent calls share a round trip, and a lone call waits for no other.
@@ -10,15 +11,18 @@
 //   - On a cluster the counters of one key share a slot. A call on several keys
 //     spends them in turn and refunds them on a denial, so it may briefly deny
 //     others too much, and never allows too much.
+//   - An endpoint that refuses a script over several slots is from then on used as
+//     a cluster is. One that sends a script to the shard of its first key, and says
+//     nothing, is found out by [Store.Ping]: call that before the first check.
 package redisstore
 
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -54,12 +58,16 @@ type Options struct {
 // Store is an [algorithms.Store] in Redis. A call ends by its context's
 // deadline, but may notice a cancellation only when its round trip is over.
 type Store struct {
-	opts Options
+	opts  Options
+	files *tlsFiles // nil without TLS
 
 	single  *lane                // nil on a cluster
 	cluster *redis.ClusterClient // nil otherwise
 	lanes   sync.Map             // of a cluster, by address
 	slots   breaker              // of the way to a cluster's map of slots
+	sharded atomic.Bool          // it is a cluster, or has turned out to be an endpoint in front of shards
+
+	policyHidden atomic.Bool // Redis has refused both INFO and CONFIG
 
 	life    context.Context // done once closed
 	end     context.CancelFunc
@@ -78,6 +86,7 @@ var _ algorithms.Store = (*Store)(nil)
 //
 // With rediss for redis it uses TLS. The query may hold timeout; for TLS ca_file,
 // cert_file, key_file and server_name; and sentinel_username and sentinel_password.
+// The files are read again for each new connection.
 func Open(url string, opts Options) (*Store, error) {
 	t, err := parseURL(url)
 	if err != nil {
@@ -93,13 +102,14 @@ func Open(url string, opts Options) (*Store, error) {
 	opts.Timeout = cmp.Or(t.timeout, opts.Timeout, 250*time.Millisecond)
 	opts.Cooldown = cmp.Or(opts.Cooldown, 500*time.Millisecond)
 
-	s := &Store{opts: opts}
+	s := &Store{opts: opts, files: t.files}
 	s.life, s.end = context.WithCancel(context.Background())
 	switch o := t.options(opts.Timeout); t.mode {
 	case "cluster":
 		cluster := o.Cluster()
 		cluster.DisableRoutingPolicies = true
 		s.cluster = redis.NewClusterClient(cluster)
+		s.sharded.Store(true)
 		s.slots.store, s.slots.probe = s, s.probeSlots
 	case "sentinel":
 		s.single = s.newLane(redis.NewFailoverClient(o.Failover()))
@@ -119,17 +129,22 @@ func (s *Store) Check(ctx context.Context, checks []algorithms.Check) (bool, err
 		return false, err
 	}
 	steps := s.stepsOf(plan)
-	var err error
-	if s.spansSlots(steps) {
-		err = s.checkAcross(ctx, steps)
-	} else {
-		err = s.do(ctx, request{op: opCheck, steps: steps})
+	err := s.check(ctx, steps)
+	if isCrossSlot(err) {
+		err = s.check(ctx, steps)
 	}
 	if err != nil {
 		return false, err
 	}
 	plan.Report(checks)
 	return allows(steps), nil
+}
+
+func (s *Store) check(ctx context.Context, steps []step) error {
+	if s.layout().spans(steps) {
+		return s.checkAcross(ctx, steps)
+	}
+	return s.do(ctx, request{op: opCheck, steps: steps})
 }
 
 // stepsOf returns steps whose outcomes go to those of the plan.
@@ -162,19 +177,11 @@ func (s *Store) Reset(ctx context.Context, name, key string) error {
 	for _, family := range []byte(meter.Families) {
 		steps = append(steps, step{key: s.redisKey(call.Counter{Name: name, Key: key, Family: family}), rule: new(meter.Rule)})
 	}
-	return s.do(ctx, request{op: opReset, steps: steps})
-}
-
-// Ping reports whether Redis can run the script now; on a cluster, every master.
-func (s *Store) Ping(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, s.opts.Timeout)
-	defer cancel()
-	if s.cluster == nil {
-		return unavailable(s.single.probe(ctx))
+	err := s.do(ctx, request{op: opReset, steps: steps})
+	if isCrossSlot(err) {
+		err = s.do(ctx, request{op: opReset, steps: steps})
 	}
-	return unavailable(s.cluster.ForEachMaster(ctx, func(ctx context.Context, server *redis.Client) error {
-		return s.laneOf(server).probe(ctx)
-	}))
+	return err
 }
 
 // Close implements [algorithms.Store].
@@ -209,7 +216,7 @@ func (s *Store) do(ctx context.Context, r request) error {
 	if err != nil {
 		return err
 	}
-	p := part{request: r, tag: s.scriptTag(r.steps[0].key)}
+	p := part{request: r, tag: s.layout().tag(r.steps[0].key)}
 	l.do(ctx, &p)
 	return p.err
 }
@@ -223,15 +230,4 @@ func (s *Store) background(f func()) bool {
 	}
 	s.probers.Go(f)
 	return true
-}
-
-func unavailable(cause error) error {
-	if cause == nil {
-		return nil
-	}
-	var answer redis.Error
-	if errors.As(cause, &answer) && (strings.HasPrefix(answer.Error(), "MOVED") || strings.HasPrefix(answer.Error(), "CROSSSLOT")) {
-		return fmt.Errorf("%w: Redis: %w (the URL of a cluster begins with redis+cluster://)", algorithms.ErrUnavailable, cause)
-	}
-	return fmt.Errorf("%w: Redis: %w", algorithms.ErrUnavailable, cause)
 }

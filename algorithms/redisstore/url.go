@@ -2,13 +2,10 @@ package redisstore
 
 import (
 	"cmp"
-	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
 	"net/url"
-	"os"
 	"regexp"
 	"slices"
 	"strconv"
@@ -25,6 +22,7 @@ import (
 type target struct {
 	mode    string // "", "sentinel" or "cluster"
 	timeout time.Duration
+	files   *tlsFiles // nil without TLS
 	redis.UniversalOptions
 }
 
@@ -109,24 +107,15 @@ func (t *target) readQuery(text string, secure bool) error {
 	if !secure {
 		return nil
 	}
-	t.TLSConfig = &tls.Config{MinVersion: tls.VersionTLS12, ServerName: query.Get("server_name")}
+	t.files = &tlsFiles{serverName: query.Get("server_name")}
 	if query.Has("ca_file") {
-		pem, err := os.ReadFile(query.Get("ca_file"))
-		if err != nil {
-			return fmt.Errorf("has a ca_file that cannot be read: %w", err)
-		}
-		if t.TLSConfig.RootCAs = x509.NewCertPool(); !t.TLSConfig.RootCAs.AppendCertsFromPEM(pem) {
-			return errors.New("has a ca_file with no PEM certificate in it")
-		}
+		t.files.caPath = new(query.Get("ca_file"))
 	}
 	if query.Has("cert_file") || query.Has("key_file") {
-		pair, err := tls.LoadX509KeyPair(query.Get("cert_file"), cmp.Or(query.Get("key_file"), query.Get("cert_file")))
-		if err != nil {
-			return fmt.Errorf("has a cert_file and key_file that cannot be used: %w", err)
-		}
-		t.TLSConfig.Certificates = []tls.Certificate{pair}
+		t.files.certPath, t.files.keyPath = new(query.Get("cert_file")), cmp.Or(query.Get("key_file"), query.Get("cert_file"))
 	}
-	return nil
+	t.TLSConfig, err = t.files.read()
+	return err
 }
 
 func (t *target) options(timeout time.Duration) *redis.UniversalOptions {
@@ -136,6 +125,9 @@ func (t *target) options(timeout time.Duration) *redis.UniversalOptions {
 	o.ReadTimeout, o.WriteTimeout = timeout, timeout
 	// A dial goes on after the call that began it has given up, and serves the next.
 	o.DialTimeout = max(timeout, 2*time.Second)
+	if t.files != nil {
+		o.Dialer = t.files.dialer(o.DialTimeout)
+	}
 	o.Protocol, o.DisableIdentity = 2, true
 	o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 	return &o

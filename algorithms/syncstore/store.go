@@ -41,6 +41,7 @@ import (
 	"github.com/sluice/sluice/algorithms"
 	"github.com/sluice/sluice/algorithms/internal/call"
 	"github.com/sluice/sluice/algorithms/internal/meter"
+	"github.com/sluice/sluice/internal/limitstore"
 )
 
 const (
@@ -303,7 +304,25 @@ func (s *Store) Close() error {
 	s.closed.Store(true)
 	s.mu.Unlock()
 	defer s.reports.Wait()
-	for checks := range slices.Chunk(last, algorithms.MaxChecks) {
+	return s.reportLast(last)
+}
+
+// reportLast sends the entries together. Across shards, one call would take a round trip for each key.
+func (s *Store) reportLast(entries []algorithms.Check) error {
+	if batcher, ok := s.shared.(limitstore.Batcher); ok {
+		calls := make([]limitstore.Call, len(entries))
+		for i := range entries {
+			calls[i].Checks = entries[i : i+1]
+		}
+		batcher.CheckSeries(context.Background(), calls) // an entry is a shadow's, so none is denied
+		for i := range calls {
+			if calls[i].Err != nil {
+				return calls[i].Err
+			}
+		}
+		return nil
+	}
+	for checks := range slices.Chunk(entries, algorithms.MaxChecks) {
 		if _, err := s.shared.Check(context.Background(), checks); err != nil {
 			return err
 		}

@@ -33,7 +33,7 @@ type Options struct {
 	// Without it they are in this process's memory.
 	RedisURL  string
 	Namespace string       // the prefix of Redis keys; default "sluice"
-	Logger    *slog.Logger // hears when Redis fails and recovers
+	Logger    *slog.Logger // hears when Redis fails, why, and when it recovers
 }
 
 // A Middleware is safe for concurrent use. All the handlers that it wraps share its counters.
@@ -91,6 +91,7 @@ func build(limits map[string]limiter.Config, routes route.Config, opts *Options)
 	if err != nil {
 		return nil, err // it has closed the store
 	}
+	l.MonitorStore()
 	return &Middleware{limits: l, guard: guard.New(l), table: route.NewTable(routes)}, nil
 }
 

@@ -106,12 +106,13 @@ func TestBatchesOnEveryKindOfStore(t *testing.T) {
 		"memory":  func(*testing.T) string { return "" },
 		"redis":   func(t *testing.T) string { return redistest.Start(t).URL() },
 		"cluster": func(t *testing.T) string { return redistest.StartCluster(t).URL() },
+		"shards":  func(t *testing.T) string { return redistest.StartOneNodeCluster(t).URL() },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			url := url(t)
 			t.Run("no job is passed by cheaper ones", func(t *testing.T) { testSkipping(t, url) })
-			t.Run("a batch answers as single spends do", func(t *testing.T) { testAgainstSingleSpends(t, url) })
+			t.Run("a batch answers as single spends do", func(t *testing.T) { testAgainstSingleSpends(t, url, name == "cluster" || name == "shards") })
 			t.Run("a pool closes within a batch", func(t *testing.T) { testPool(t, url) })
 			t.Run("a long batch keeps its order", func(t *testing.T) { testLongBatch(t, url) })
 		})
@@ -131,7 +132,7 @@ func testSkipping(t *testing.T, url string) {
 }
 
 // The model spends one job at a time, in memory. Live traffic, refunds and time come in between.
-func testAgainstSingleSpends(t *testing.T, url string) {
+func testAgainstSingleSpends(t *testing.T, url string, sharded bool) {
 	kinds := []string{"token_bucket", "interval", "leaky_bucket", "fixed_window", "sliding_log", "sliding_counter"}
 	seen := map[string]int{}
 	for n, kind := range kinds {
@@ -171,7 +172,7 @@ func testAgainstSingleSpends(t *testing.T, url string) {
 				same = same && (got[i].Wait == want[i].Wait || leaky && !got[i].Allowed && got[i].Wait > 0 && got[i].Wait < want[i].Wait)
 				seen[describe(got[i:i+1])]++
 			}
-			if !same && (!leaky || round%3 != 2 || !strings.Contains(url, "cluster")) {
+			if !same && (!leaky || round%3 != 2 || !sharded) {
 				t.Fatalf("%s, round %d, %s:\ngot  %s %v\nwant %s %v", kind, round, jobs, describe(got), got, describe(want), want)
 			}
 			if !same {

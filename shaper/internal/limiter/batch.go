@@ -3,6 +3,7 @@ package limiter
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/sluice/sluice/algorithms"
@@ -159,7 +160,7 @@ func (l *Limiter) Peek(ctx context.Context, charges []Charge) ([]time.Duration, 
 		return nil, err
 	}
 	began := time.Now()
-	peeker.Peek(ctx, b.calls)
+	b.peek(ctx, peeker)
 	roundTrip := time.Since(began)
 
 	waits := make([]time.Duration, len(charges))
@@ -179,6 +180,35 @@ func (l *Limiter) Peek(ctx context.Context, charges []Charge) ([]time.Duration, 
 		}
 	}
 	return waits, nil
+}
+
+// peek judges every charge. The store's time goes by the counters, so it is asked
+// about the halves only where live traffic is hungry, in a second call.
+func (b *batch) peek(ctx context.Context, peeker limitstore.Peeker) {
+	brief := make([]limitstore.Call, len(b.calls))
+	for i := range brief {
+		brief[i].Checks = slices.Clone(b.asks[i].asks)
+		for _, k := range b.stakes[i] {
+			_, _, _, theirs := k.in(b.calls[i].Checks)
+			brief[i].Checks = append(brief[i].Checks, *theirs)
+		}
+	}
+	peeker.Peek(ctx, brief)
+
+	var contested []int
+	var full []limitstore.Call
+	for i := range brief {
+		asked := len(b.asks[i].asks)
+		copy(b.calls[i].Checks, brief[i].Checks[:asked])
+		b.calls[i].Err = brief[i].Err
+		if slices.ContainsFunc(brief[i].Checks[asked:], func(theirs algorithms.Check) bool { return hungry(&theirs) }) {
+			contested, full = append(contested, i), append(full, b.calls[i])
+		}
+	}
+	peeker.Peek(ctx, full)
+	for n, i := range contested {
+		b.calls[i] = full[n]
+	}
 }
 
 // untilTurn returns how long a charge that fits must wait until its turns in leaky buckets are near.

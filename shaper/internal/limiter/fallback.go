@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/sluice/sluice/algorithms"
+	"github.com/sluice/sluice/internal/wake"
 )
 
 const (
@@ -71,6 +72,7 @@ func (l *Limiter) storeFailed(checks []Check, err error) {
 type outage struct {
 	logger *slog.Logger
 	on     atomic.Bool
+	began  chan struct{} // is nudged when one is logged
 
 	mu     sync.Mutex
 	logged time.Time
@@ -86,6 +88,7 @@ func (o *outage) begin(err error) {
 		o.logged = time.Now()
 		o.on.Store(true)
 		o.logger.Warn("limits follow on_store_error until their store answers", "cause", err)
+		wake.Nudge(o.began)
 	}
 }
 

@@ -55,6 +55,7 @@ type Limiter struct {
 	batcher  limitstore.Batcher // the shared store, if it is one
 	refunds  refundQueues
 	watchers watchers
+	monitor  *monitor // nil until MonitorStore
 
 	configuring sync.Mutex
 	limits      atomic.Pointer[limits]
@@ -77,6 +78,7 @@ type limit struct {
 func New(configs map[string]Config, opts Options) (*Limiter, error) {
 	l := &Limiter{store: opts.Shared, shared: opts.Shared != nil, nodes: opts.Nodes, now: opts.Now}
 	l.outage.logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
+	l.outage.began = make(chan struct{}, 1)
 	l.memory = memstore.New(memstore.Options{MaxKeys: opts.MaxKeys, Now: opts.Now})
 	if l.shared {
 		l.batcher, _ = opts.Shared.(limitstore.Batcher)
@@ -206,6 +208,9 @@ func (l *Limiter) Reset(ctx context.Context, name, key string) error {
 
 // Close sends the refunds that are waiting and what eventual limits have spent, and closes the stores.
 func (l *Limiter) Close() error {
+	if l.monitor != nil {
+		l.monitor.stop()
+	}
 	l.refunds.flushAll()
 	err := l.memory.Close()
 	if l.shared {
