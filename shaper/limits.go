@@ -10,6 +10,7 @@ import (
 
 // openLimits counts in the Redis of the settings, which need not be up, or else in memory.
 func openLimits(ctx context.Context, s *Settings, configs map[string]limiter.Config, opts limiter.Options) (*limiter.Limiter, error) {
+	opts.MaxKeys, opts.MaxKeysSetting = s.MaxCounters, "SLUICE_MAX_COUNTERS"
 	if s.RedisURL == "" {
 		return limiter.New(configs, opts)
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/sluice/sluice/algorithms"
 	"github.com/sluice/sluice/algorithms/internal/call"
 	"github.com/sluice/sluice/algorithms/internal/meter"
+	"github.com/sluice/sluice/internal/limitstore"
 )
 
 // Check implements [algorithms.Store].
@@ -25,12 +26,12 @@ func (s *Store) Check(_ context.Context, checks []algorithms.Check) (bool, error
 	if s.closed.Load() {
 		return false, errClosed
 	}
-	allowed, fits := s.decide(w)
-	if !fits && s.makeRoom() {
-		allowed, fits = s.decide(w)
+	allowed, err := s.decide(w)
+	if err != nil && s.makeRoom() {
+		allowed, err = s.decide(w)
 	}
-	if !fits {
-		return false, s.errFull
+	if err != nil {
+		return false, err
 	}
 	w.Report(checks)
 	return allowed, nil
@@ -73,8 +74,9 @@ func (s *Store) checkKnown(c *algorithms.Check) (allowed, done bool) {
 func (t *table) update(e *entry, step *meter.Step) {
 	e.state = step.State
 	if step.Cost > 0 && step.Rule.N > 0 {
-		if e.expiry = step.Expiry(); e.expiry < t.soonest {
-			t.soonest = e.expiry
+		e.expireAt(step.Expiry())
+		if e.expires() < t.soonest {
+			t.soonest = e.expires()
 		}
 	}
 }
@@ -87,17 +89,20 @@ type workspace struct {
 
 type place struct {
 	id       id
-	entry    *entry // nil if the counter is new
-	reserved bool   // there is room to add it
+	entry    *entry             // nil if the counter is new
+	reserved bool               // there is room to add it
+	account  limitstore.Account // which has that room
 }
 
 var workspaces = sync.Pool{New: func() any { return new(workspace) }}
 
 // decide runs a plan under the locks of all its shards, unless its new counters do not fit.
-func (s *Store) decide(w *workspace) (allowed, fits bool) {
+func (s *Store) decide(w *workspace) (allowed bool, err error) {
 	shards := s.locate(w)
 	s.lock(shards)
-	if fits = s.load(w); fits {
+	err = s.load(w)
+	fits := err == nil
+	if fits {
 		allowed = meter.Decide(w.Steps, s.now())
 	}
 	for i, p := range w.places {
@@ -109,13 +114,13 @@ func (s *Store) decide(w *workspace) (allowed, fits bool) {
 	for i, p := range w.places {
 		switch step := &w.Steps[i]; {
 		case fits && p.reserved && step.State != meter.State{}:
-			s.shards[p.id.shard()].insert(entry{p.id, step.Expiry(), step.State})
+			s.shards[p.id.shard()].insert(newEntry(p.id, p.account, step.Expiry(), step.State))
 		case p.reserved:
-			s.keys.Add(-1)
+			s.quota.Release(p.account)
 		}
 	}
 	s.unlock(shards)
-	return allowed, fits
+	return allowed, err
 }
 
 // locate gives each step of a plan its place, and returns the set of their shards.
@@ -144,7 +149,7 @@ func (s *Store) unlock(shards uint64) {
 
 // load gives each step its state, and reserves room for the new ones that may
 // be written. Shadows come last, so that they cannot take an enforced limit's.
-func (s *Store) load(w *workspace) (fits bool) {
+func (s *Store) load(w *workspace) error {
 	for _, shadows := range [...]bool{false, true} {
 		for i := range w.places {
 			p, step := &w.places[i], &w.Steps[i]
@@ -159,13 +164,12 @@ func (s *Store) load(w *workspace) (fits bool) {
 			if step.Cost == 0 || step.Rule.N == 0 {
 				continue
 			}
-			if p.reserved = s.keys.Add(1) <= s.maxKeys; !p.reserved {
-				s.keys.Add(-1)
-				if !shadows {
-					return false
-				}
+			counter := &w.Counters[i]
+			p.account, p.reserved = s.quota.Take(counter.Name)
+			if !p.reserved && !shadows {
+				return s.quota.Full(counter.Name, counter.Key)
 			}
 		}
 	}
-	return true
+	return nil
 }

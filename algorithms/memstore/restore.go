@@ -28,15 +28,15 @@ func (s *Store) Restore(c *algorithms.Check, at time.Time, level int64) error {
 	shard.Lock()
 	defer shard.Unlock()
 	if e := shard.find(k); e != nil {
-		e.expiry = max(e.expiry, rule.Restore(&e.state, s.now(), at.UnixMicro(), c.Cost, level))
+		e.expireAt(max(e.expires()*1000, rule.Restore(&e.state, s.now(), at.UnixMicro(), c.Cost, level)))
 		return nil
 	}
-	if s.keys.Add(1) > s.maxKeys {
-		s.keys.Add(-1)
-		return s.errFull
+	account, fits := s.quota.Take(c.Name)
+	if !fits {
+		return s.quota.Full(c.Name, c.Key)
 	}
 	var state meter.State
 	expiry := rule.Restore(&state, s.now(), at.UnixMicro(), c.Cost, level)
-	shard.insert(entry{k, expiry, state})
+	shard.insert(newEntry(k, account, expiry, state))
 	return nil
 }

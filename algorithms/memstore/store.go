@@ -13,6 +13,7 @@
 package memstore
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"hash/maphash"
@@ -23,6 +24,7 @@ import (
 	"github.com/sluice/sluice/algorithms"
 	"github.com/sluice/sluice/algorithms/internal/call"
 	"github.com/sluice/sluice/algorithms/internal/meter"
+	"github.com/sluice/sluice/internal/limitstore"
 )
 
 const (
@@ -53,15 +55,13 @@ type Store struct {
 	seeds   [4]maphash.Seed
 	clock   func() time.Time // nil for the real one
 	started time.Time
-	origin  int64 // started, in Unix nanoseconds
-	maxKeys int64
-	errFull error
+	origin  int64             // started, in Unix nanoseconds
+	quota   *limitstore.Quota // counts the entries, and the room reserved for them by checks under way
 
 	closed  atomic.Bool
 	stop    chan struct{}
 	sweeper sync.WaitGroup
 
-	keys  atomic.Int64 // entries, and room reserved for them by checks under way
 	swept atomic.Int64 // when a full store last looked for room
 }
 
@@ -71,19 +71,19 @@ type shard struct {
 	sync.Mutex
 	_ [56]byte
 	table
-	_ [72]byte
+	_ [64]byte
 }
 
 var _ algorithms.Store = (*Store)(nil)
 
 // New returns an empty store. Close it when done.
 func New(opts Options) *Store {
-	s := &Store{clock: opts.Now, started: time.Now(), maxKeys: defaultMaxKeys, stop: make(chan struct{})}
+	s := &Store{clock: opts.Now, started: time.Now(), stop: make(chan struct{})}
 	s.origin = s.started.UnixNano()
-	if opts.MaxKeys > 0 {
-		s.maxKeys = int64(min(opts.MaxKeys, maxMaxKeys))
+	s.quota = limitstore.NewQuota(min(cmp.Or(max(opts.MaxKeys, 0), defaultMaxKeys), maxMaxKeys))
+	for i := range s.shards {
+		s.shards[i].quota = s.quota
 	}
-	s.errFull = fmt.Errorf("%w: %d keys are in use", algorithms.ErrFull, s.maxKeys)
 	for i := range s.seeds {
 		s.seeds[i] = maphash.MakeSeed()
 	}
@@ -94,7 +94,10 @@ func New(opts Options) *Store {
 }
 
 // Len returns the number of counters held.
-func (s *Store) Len() int { return int(min(s.keys.Load(), s.maxKeys)) }
+func (s *Store) Len() int { return s.quota.Len() }
+
+// Quota returns what keeps the store within MaxKeys. It is for Sluice's own use.
+func (s *Store) Quota() *limitstore.Quota { return s.quota }
 
 // Refund implements [algorithms.Store].
 func (s *Store) Refund(_ context.Context, checks []algorithms.Check) error {
@@ -123,9 +126,7 @@ func (s *Store) Reset(_ context.Context, name, key string) error {
 		k := s.id(name, key, family)
 		shard := &s.shards[k.shard()]
 		shard.Lock()
-		if shard.remove(k) {
-			s.keys.Add(-1)
-		}
+		shard.remove(k)
 		shard.Unlock()
 	}
 	return nil
@@ -178,10 +179,8 @@ func (s *Store) sweep(now int64) bool {
 	for i := range s.shards {
 		shard := &s.shards[i]
 		shard.Lock()
-		dropped := shard.sweep(now)
-		s.keys.Add(-int64(dropped))
+		total += shard.sweep(now / 1000)
 		shard.Unlock()
-		total += dropped
 	}
 	return total > 0
 }

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/sluice/sluice/algorithms/internal/meter"
+	"github.com/sluice/sluice/internal/limitstore"
 )
 
 // An id stands for a counter: 128 bits of hashes under secret seeds. lo is
@@ -14,9 +15,31 @@ type id struct{ hi, lo uint64 }
 
 // An entry is 64 bytes, one cache line. The zero entry is a gap in a table.
 type entry struct {
-	id     id
+	id id
+	// expiry holds, in its low expiryBits, the instant from which the state is as good
+	// as none, in Unix milliseconds. The bits above are the entry's account.
 	expiry int64
 	state  meter.State
+}
+
+const (
+	expiryBits = 48
+	expiryMask = 1<<expiryBits - 1
+)
+
+func newEntry(k id, account limitstore.Account, expiry int64, state meter.State) entry {
+	e := entry{id: k, expiry: int64(account) << expiryBits, state: state}
+	e.expireAt(expiry)
+	return e
+}
+
+func (e *entry) account() limitstore.Account { return limitstore.Account(e.expiry >> expiryBits) }
+
+func (e *entry) expires() int64 { return e.expiry & expiryMask }
+
+// expireAt takes an instant in microseconds, and rounds it up.
+func (e *entry) expireAt(instant int64) {
+	e.expiry = e.expiry&^expiryMask | min(max(0, (instant+999)/1000), expiryMask)
 }
 
 func (e *entry) isGap() bool { return e.id.lo == 0 }
@@ -36,7 +59,8 @@ type table struct {
 	entries []entry // the last is always a gap
 	homes   int     // how many of the entries are some id's home
 	size    int
-	soonest int64 // no entry expires before this
+	soonest int64             // no entry expires before this
+	quota   *limitstore.Quota // if set, it gets back the room of each entry that goes
 
 	lockless atomic.Pointer[[]entry] // entries[:homes], for expect
 }
@@ -102,7 +126,7 @@ func (t *table) insert(e entry) {
 	t.entries[at] = e
 	t.keepGapAfter(gap)
 	t.size++
-	t.soonest = min(t.soonest, e.expiry)
+	t.soonest = min(t.soonest, e.expires())
 }
 
 func (t *table) keepGapAfter(i int) {
@@ -131,6 +155,7 @@ func (t *table) remove(k id) bool {
 		return false
 	}
 	i := t.seek(k)
+	t.release(&t.entries[i])
 	for ; !t.entries[i+1].isGap() && t.home(t.entries[i+1].id) <= i; i++ {
 		t.entries[i] = t.entries[i+1]
 	}
@@ -139,8 +164,14 @@ func (t *table) remove(k id) bool {
 	return true
 }
 
-// sweep removes what has expired, and returns how many went. It gives back the
-// room that the sweep before it freed, if that has not been needed since.
+func (t *table) release(e *entry) {
+	if t.quota != nil {
+		t.quota.Release(e.account())
+	}
+}
+
+// sweep removes what has expired by a Unix millisecond, and returns how many went. It gives
+// back the room that the sweep before it freed, if that has not been needed since.
 func (t *table) sweep(now int64) int {
 	if t.homes > 2*homesFor(t.size) {
 		t.resize()
@@ -153,11 +184,12 @@ func (t *table) sweep(now int64) int {
 	for i := range t.entries {
 		switch e := &t.entries[i]; {
 		case e.isGap():
-		case e.expiry <= now:
+		case e.expires() <= now:
+			t.release(e)
 			*e = entry{}
 			t.size--
 		default:
-			t.soonest = min(t.soonest, e.expiry)
+			t.soonest = min(t.soonest, e.expires())
 			at := max(next, t.home(e.id))
 			if next = at + 1; at < i {
 				t.entries[at], *e = *e, entry{}

@@ -7,6 +7,7 @@ import (
 	"github.com/sluice/sluice/algorithms"
 	"github.com/sluice/sluice/algorithms/internal/call"
 	"github.com/sluice/sluice/algorithms/internal/meter"
+	"github.com/sluice/sluice/internal/limitstore"
 )
 
 const (
@@ -23,8 +24,8 @@ type report struct {
 	err  error // set before done is closed
 }
 
-func (s *Store) add(id call.Counter) *counter {
-	c := &counter{id: id}
+func (s *Store) add(id call.Counter, account limitstore.Account) *counter {
+	c := &counter{id: id, account: account}
 	c.timer = time.AfterFunc(retryWithin, func() { s.tick(c) })
 	s.counters[id] = c
 	return c
@@ -33,6 +34,7 @@ func (s *Store) add(id call.Counter) *counter {
 func (s *Store) drop(c *counter) {
 	c.timer.Stop()
 	delete(s.counters, c.id)
+	s.quota.Release(c.account)
 }
 
 // tick reconciles a counter that is in use, and lets go of one that is not.

@@ -70,6 +70,7 @@ type Options struct {
 type Store struct {
 	shared  algorithms.Store
 	opts    Options
+	quota   *limitstore.Quota
 	started time.Time
 	reports sync.WaitGroup
 	closed  atomic.Bool // set under mu
@@ -85,12 +86,12 @@ var _ algorithms.Store = (*Store)(nil)
 // New returns a store in front of shared, which must bound the time of its own
 // calls. Close it before shared.
 func New(shared algorithms.Store, opts Options) *Store {
-	opts.MaxKeys = cmp.Or(opts.MaxKeys, defaultMaxKeys)
+	quota := limitstore.NewQuota(cmp.Or(opts.MaxKeys, defaultMaxKeys))
 	if opts.Every == nil {
 		opts.Every = func(string) time.Duration { return defaultEvery }
 	}
 	now := time.Now()
-	return &Store{shared: shared, opts: opts, started: now, origin: now.UnixMicro(), counters: map[call.Counter]*counter{}}
+	return &Store{shared: shared, opts: opts, quota: quota, started: now, origin: now.UnixMicro(), counters: map[call.Counter]*counter{}}
 }
 
 func (s *Store) elapsed() int64 { return time.Since(s.started).Microseconds() }
@@ -103,6 +104,9 @@ func (s *Store) Len() int {
 	defer s.mu.Unlock()
 	return len(s.counters)
 }
+
+// Quota returns what keeps the store within MaxKeys. It is for Sluice's own use.
+func (s *Store) Quota() *limitstore.Quota { return s.quota }
 
 // A workspace is the memory that one call needs.
 type workspace struct {
@@ -214,11 +218,12 @@ func (s *Store) gather(w *workspace, checks []algorithms.Check, now int64) bool 
 	for _, id := range w.Counters {
 		c := s.counters[id]
 		if c == nil {
-			if len(s.counters) >= s.opts.MaxKeys {
+			account, fits := s.quota.Take(id.Name)
+			if !fits {
 				return false
 			}
 			id.Name, id.Key = strings.Clone(id.Name), strings.Clone(id.Key) // they may be parts of a large request
-			c = s.add(id)
+			c = s.add(id, account)
 		}
 		first := slices.IndexFunc(checks, func(check algorithms.Check) bool {
 			return check.Name == id.Name && check.Key == id.Key && call.Rule(check.Limit).Kind.Family() == id.Family

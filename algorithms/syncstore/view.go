@@ -6,6 +6,7 @@ import (
 	"github.com/sluice/sluice/algorithms"
 	"github.com/sluice/sluice/algorithms/internal/call"
 	"github.com/sluice/sluice/algorithms/internal/meter"
+	"github.com/sluice/sluice/internal/limitstore"
 )
 
 const (
@@ -25,9 +26,10 @@ const (
 
 // A counter is this node's view of a shared counter. Store.mu guards it.
 type counter struct {
-	id    call.Counter
-	every time.Duration
-	limit *algorithms.Limit
+	id      call.Counter
+	account limitstore.Account
+	every   time.Duration
+	limit   *algorithms.Limit
 	// ledger is the limit as it is reported: a shadow with room for any excess.
 	ledger *algorithms.Limit
 	rule   *meter.Rule // of the view

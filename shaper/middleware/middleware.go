@@ -34,6 +34,8 @@ type Options struct {
 	RedisURL  string
 	Namespace string       // the prefix of Redis keys; default "sluice"
 	Logger    *slog.Logger // hears when Redis fails, why, and when it recovers
+	// MaxCounters bounds the counters in memory, like SLUICE_MAX_COUNTERS: 2,000,000 by default.
+	MaxCounters int
 }
 
 // A Middleware is safe for concurrent use. All the handlers that it wraps share its counters.
@@ -79,7 +81,10 @@ func build(limits map[string]limiter.Config, routes route.Config, opts *Options)
 			return nil, fmt.Errorf("there is a key function for %.70q, and no route has such a limit", name)
 		}
 	}
-	settings := limiter.Options{Logger: opts.Logger}
+	if opts.MaxCounters < 0 {
+		return nil, fmt.Errorf("the option MaxCounters must be above zero, not %d", opts.MaxCounters)
+	}
+	settings := limiter.Options{Logger: opts.Logger, MaxKeys: opts.MaxCounters, MaxKeysSetting: "MaxCounters"}
 	if opts.RedisURL != "" {
 		store, err := redisstore.Open(opts.RedisURL, redisstore.Options{Namespace: opts.Namespace})
 		if err != nil {

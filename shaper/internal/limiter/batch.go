@@ -143,6 +143,12 @@ func (l *Limiter) noVerdict(ctx context.Context, checks []Check, err error) erro
 	if refusal != nil {
 		return refusal
 	}
+	full := l.withoutRoom(checks, err)
+	for i := range checks {
+		if full.has(i) {
+			return queue.ErrUnavailable.Withf("%s", checks[i].Result.Reason)
+		}
+	}
 	l.storeFailed(checks, err)
 	return queue.ErrUnavailable.Withf("%v", err)
 }

@@ -35,6 +35,8 @@ type Result struct {
 	WouldDeny bool // a shadow would have denied the check
 	Unlimited bool // the key is exempt, and nothing was counted
 	Degraded  bool // the store gave no verdict, and this is that of OnStoreError
+	// Reason is set if that is because memory had no room for the counter. It names the bound.
+	Reason string
 }
 
 // Check spends every cost or none, and sets each check's Result. The error is a
@@ -79,15 +81,16 @@ func (l *Limiter) decide(ctx context.Context, checks []Check, how rigour) (allow
 	if eventual {
 		store = l.synced
 	}
-	if allowed, err = c.run(ctx, l.sharedBy(store, checks, how == storeOnly), checks); err != nil {
+	store = l.sharedBy(store, checks, how == storeOnly)
+	allowed, err = c.run(ctx, store, checks)
+	if err != nil {
+		if how == storeOnly {
+			return false, l.noVerdict(ctx, checks, err)
+		}
 		if refusal := blame(ctx, err); refusal != nil {
 			return false, refusal
 		}
-		l.storeFailed(checks, err)
-		if how == storeOnly {
-			return false, queue.ErrUnavailable.Withf("%v", err)
-		}
-		allowed = l.fallBack(ctx, checks)
+		allowed = l.fallBack(ctx, store, checks, err)
 	} else if len(c.asks) > 0 {
 		l.outage.end()
 	}

@@ -2,6 +2,7 @@ package limiter
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -18,39 +19,84 @@ const (
 	logEvery = 10 * time.Second
 )
 
-// fallBack answers a call that the store did not, as each limit's OnStoreError says.
-func (l *Limiter) fallBack(ctx context.Context, checks []Check) (allowed bool) {
-	c, nodes := calls.Get().(*call), l.nodes()
-	defer c.free()
+// fallBack answers a call that the store did not. If the store is down, each limit
+// answers as its OnStoreError says. If it only had no room for one counter, that
+// check does so, and the store still decides the others.
+func (l *Limiter) fallBack(ctx context.Context, store algorithms.Store, checks []Check, cause error) (allowed bool) {
+	var answered checkSet
+	nodes := 1
 	allowed = true
-	for i := range checks {
-		check := &checks[i]
-		if check.rule == nil {
-			continue
+	if l.shared || !errors.Is(cause, algorithms.ErrFull) {
+		l.storeFailed(checks, cause)
+		for i := range checks {
+			c := &checks[i]
+			c.Result.Degraded = c.rule != nil
+			if c.rule != nil && (!l.shared || !c.holdsLocally()) {
+				answered.add(i)
+				allowed = c.answerBlindly() && allowed
+			}
 		}
-		check.Result.Degraded = true
-		switch fallback := check.limit.config.OnStoreError; {
-		case fallback == Allow && check.rule.whole.Size() > 0:
-			check.Result.Allowed, check.Result.Remaining = true, check.rule.whole.Size()
-		case fallback == Deny || !l.shared: // memory that is full has no room for a share either
-			allowed = check.denyBlindly() && allowed
-		default:
-			c.add(i, check, nodes)
+		store, nodes, cause = l.memory, l.nodes(), nil
+	}
+	for {
+		if cause != nil {
+			failed := l.withoutRoom(checks, cause) &^ answered
+			if failed == 0 { // a cost is larger than this node's share, or memory is closed
+				failed = ^answered
+			}
+			for i := range checks {
+				if failed.has(i) && checks[i].rule != nil {
+					allowed = checks[i].answerBlindly() && allowed
+				}
+			}
+			answered |= failed
+		}
+		var counted bool
+		counted, cause = askRest(ctx, store, checks, answered, nodes, allowed)
+		if cause == nil {
+			return allowed && counted
 		}
 	}
-	if !allowed {
+}
+
+// A checkSet has a bit for each check of a call.
+type checkSet uint64
+
+func (s *checkSet) add(i int)     { *s |= 1 << i }
+func (s checkSet) has(i int) bool { return s&(1<<i) != 0 }
+
+// askRest asks for the checks that are not answered yet. Without spend it only looks.
+func askRest(ctx context.Context, store algorithms.Store, checks []Check, answered checkSet, nodes int, spend bool) (allowed bool, err error) {
+	c := calls.Get().(*call)
+	defer c.free()
+	for i := range checks {
+		if checks[i].rule != nil && !answered.has(i) {
+			c.add(i, &checks[i], nodes)
+		}
+	}
+	if !spend {
 		for i := range c.asks {
 			c.asks[i].Cost = 0
 		}
 	}
-	locally, err := c.run(ctx, l.memory, checks)
-	if err != nil { // memory is full, or a cost is larger than this node's share
-		locally = true
-		for _, index := range c.of {
-			locally = checks[index].denyBlindly() && locally
-		}
+	return c.run(ctx, store, checks)
+}
+
+// holdsLocally reports whether the check is counted in this node's memory while the shared store is down.
+func (c *Check) holdsLocally() bool { return c.limit.config.OnStoreError != Deny && !c.allowsBlindly() }
+
+func (c *Check) allowsBlindly() bool {
+	return c.limit.config.OnStoreError == Allow && c.rule.whole.Size() > 0
+}
+
+// answerBlindly gives a verdict without a counter, and reports whether the call may pass.
+func (c *Check) answerBlindly() bool {
+	c.Result.Degraded = true
+	if !c.allowsBlindly() {
+		return c.denyBlindly()
 	}
-	return allowed && locally
+	c.Result.Allowed, c.Result.Remaining = true, c.rule.whole.Size()
+	return true
 }
 
 // denyBlindly reports whether the call may pass all the same.

@@ -35,8 +35,11 @@ type Options struct {
 	Shared algorithms.Store
 	// Nodes returns how many live nodes use Shared. Nil means 1.
 	Nodes func() int
-	// MaxKeys caps the counters in memory, as in [memstore.Options].
+	// MaxKeys caps the counters in memory: 2,000,000 by default. A [limitstore.Quota]
+	// divides it among the limits. Beside Shared, a tenth is for eventual limits.
 	MaxKeys int
+	// MaxKeysSetting is what the user calls MaxKeys, for the refusals that name it.
+	MaxKeysSetting string
 	// Now replaces the clock of the counters in memory, for simulations.
 	Now    func() time.Time
 	Logger *slog.Logger
@@ -51,6 +54,9 @@ type Limiter struct {
 	nodes  func() int
 	now    func() time.Time
 	outage outage
+
+	maxKeys        int
+	maxKeysSetting string
 
 	batcher  limitstore.Batcher // the shared store, if it is one
 	refunds  refundQueues
@@ -79,11 +85,14 @@ func New(configs map[string]Config, opts Options) (*Limiter, error) {
 	l := &Limiter{store: opts.Shared, shared: opts.Shared != nil, nodes: opts.Nodes, now: opts.Now}
 	l.outage.logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
 	l.outage.began = make(chan struct{}, 1)
-	l.memory = memstore.New(memstore.Options{MaxKeys: opts.MaxKeys, Now: opts.Now})
+	l.maxKeys, l.maxKeysSetting = cmp.Or(opts.MaxKeys, defaultMaxKeys), opts.MaxKeysSetting
 	if l.shared {
+		eventual := max(1, l.maxKeys/10)
 		l.batcher, _ = opts.Shared.(limitstore.Batcher)
-		l.synced = syncstore.New(opts.Shared, syncstore.Options{Every: l.syncEvery})
+		l.synced = syncstore.New(opts.Shared, syncstore.Options{Every: l.syncEvery, MaxKeys: eventual})
+		l.memory = memstore.New(memstore.Options{MaxKeys: max(1, l.maxKeys-eventual), Now: opts.Now})
 	} else {
+		l.memory = memstore.New(memstore.Options{MaxKeys: l.maxKeys, Now: opts.Now})
 		l.store = l.memory
 	}
 	if l.nodes == nil {
@@ -127,6 +136,7 @@ func (l *Limiter) Configure(configs map[string]Config) error {
 	for _, lim := range next {
 		lim.pool = next[lim.config.Pool]
 	}
+	l.divideMemory(next)
 	previous := l.limits.Swap(&next)
 	l.Wake(changedBudgets(*previous, next)...)
 	return nil

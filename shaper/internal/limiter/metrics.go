@@ -12,6 +12,8 @@ type tally struct {
 	over                       atomic.Int64 // of allowed
 	storeErrors                atomic.Int64
 	limited                    sketch
+	noRoom                     atomic.Int64 // of storeErrors
+	noRoomLogged               atomic.Int64 // when, in Unix nanoseconds
 }
 
 var (

@@ -26,7 +26,9 @@ func Delay(checks []Check) (longest time.Duration) {
 func Refusal(checks []Check) *queue.Error {
 	c := tightest(checks)
 	refusal := queue.ErrRateLimited.Withf("over the limit %s of %s", c.Limit, c.rule.config.Rate)
-	if c.store == nil {
+	if c.Result.Reason != "" {
+		refusal = queue.ErrRateLimited.Withf("%s", c.Result.Reason)
+	} else if c.store == nil {
 		refusal = queue.ErrRateLimited.Withf("the limit %s cannot be checked now, and denies meanwhile", c.Limit)
 	}
 	refusal.RetryAfter = c.Result.RetryAfter
