@@ -151,17 +151,23 @@ func (t *table) resize() {
 
 // remove deletes the entry of k, and reports whether there was one.
 func (t *table) remove(k id) bool {
-	if t.find(k) == nil {
+	e := t.find(k)
+	if e == nil {
 		return false
 	}
+	t.release(e)
+	t.unlink(k)
+	return true
+}
+
+// unlink takes out the entry of k, which is there, and leaves its room taken.
+func (t *table) unlink(k id) {
 	i := t.seek(k)
-	t.release(&t.entries[i])
 	for ; !t.entries[i+1].isGap() && t.home(t.entries[i+1].id) <= i; i++ {
 		t.entries[i] = t.entries[i+1]
 	}
 	t.entries[i] = entry{}
 	t.size--
-	return true
 }
 
 func (t *table) release(e *entry) {

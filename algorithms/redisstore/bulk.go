@@ -52,6 +52,18 @@ func (s *Store) doAll(ctx context.Context, parts []*part) {
 	trips.Wait()
 }
 
+// doEach is doAll for parts of one step. If the endpoint turns out to have shards, it sends them again.
+func (s *Store) doEach(ctx context.Context, parts []*part) {
+	s.doAll(ctx, parts)
+	var again []*part
+	for _, p := range parts {
+		if isCrossSlot(p.err) {
+			p.tag, again = s.layout().tag(p.steps[0].key), append(again, p)
+		}
+	}
+	s.doAll(ctx, again)
+}
+
 func (l *lane) doInTrips(ctx context.Context, parts []*part) {
 	for len(parts) > 0 {
 		count := 0
@@ -86,14 +98,7 @@ func (s *Store) RefundAll(ctx context.Context, calls []limitstore.Call) (err err
 			parts = append(parts, s.layout().part(opRefund, []step{refund}))
 		}
 	}
-	s.doAll(ctx, parts)
-	var again []*part
-	for _, p := range parts {
-		if isCrossSlot(p.err) {
-			p.tag, again = s.layout().tag(p.steps[0].key), append(again, p)
-		}
-	}
-	s.doAll(ctx, again)
+	s.doEach(ctx, parts)
 	return cmp.Or(err, firstError(parts))
 }
 

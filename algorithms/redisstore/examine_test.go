@@ -81,7 +81,9 @@ func TestAProxyThatNeedsKeysIsProbedBackIntoUse(t *testing.T) {
 	for range 3 {
 		refused(t, s, bucket(t, "k"))
 	}
-	<-changes
+	if err := <-changes; err == nil {
+		t.Fatal("the breaker did not open")
+	}
 	for _, shard := range proxy.Shards {
 		shard.Restart()
 	}

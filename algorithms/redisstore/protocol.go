@@ -41,6 +41,7 @@ const (
 	opReset
 	opPeek   // meter.Peek
 	opSeries // opCheck under its steps' terms, unless an earlier request of the series rules it out
+	opExists // the outcome of its one step is Allowed if a state is stored
 )
 
 // A request is one atomic operation. On the wire it is its op and its number of

@@ -67,7 +67,7 @@ queues:
 	for range 4 {
 		n.Do("POST /v1/queues/full/jobs", "", "Sluice-Key: k").WantProblem(http.StatusTooManyRequests, "queue_full", "")
 	}
-	for _, key := range strings.Split("aaabbbccc", "") {
+	for key := range strings.SplitSeq("aaabbbccc", "") {
 		submit(n, "x", "Sluice-Key: "+key)
 	}
 	if left := leaving(t, n, 5); len(left) != 5 || slices.ContainsFunc([]string{"a", "b", "c"}, func(key string) bool { return strings.Count(left, key) > 2 }) {

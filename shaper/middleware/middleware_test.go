@@ -125,3 +125,29 @@ func TestNoNATSServerIsLinked(t *testing.T) {
 		t.Errorf("%v: %s", err, packages)
 	}
 }
+
+func TestACredentialIsADigestInRedis(t *testing.T) {
+	server := redistest.Start(t)
+	path := file(t, `{limits: {api: {rate: 1/day}}, routes: [{match: {path: /}, limits: [{limit: api, key: ["header:Authorization"]}]}]}`)
+	m, err := middleware.Load(path, middleware.Options{RedisURL: server.URL() + "?timeout=20s"})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer m.Close()
+	got := statuses(m, "ann/ ann/ bob/")
+	keys := fmt.Sprint(server.Client().Keys(t.Context(), "sluice:b:api*").Val())
+	if got != "204 429 204" || strings.Count(keys, "{:sha256:") != 2 || strings.Contains(keys, "Basic") {
+		t.Errorf("got %s, and Redis holds %s", got, keys)
+	}
+}
+
+func TestMaxCountersBoundsTheKeys(t *testing.T) {
+	m, err := middleware.New("api", twoADay, user, middleware.Options{MaxCounters: 2})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer m.Close()
+	if got := statuses(m, "ann/ bob/ cy/ ann/"); got != "204 204 429 204" {
+		t.Errorf("got %s", got)
+	}
+}

@@ -2,7 +2,7 @@
 -- protocol.go describes the bytes that come in and go out.
 local fetch, save, meterOf, lives, now, grace = ...
 local min, max = math.min, math.max
-local VETO, REFUND, PEEK, SERIES = 3, 4, 6, 7
+local VETO, REFUND, PEEK, SERIES, EXISTS = 3, 4, 6, 7, 8
 local STEP, TERMS = 79, 10 -- bytes
 local LEAKY, LOG = 2, 5
 local ELSEWHERE = 255 -- the pool is in another hash slot, and was read beforehand
@@ -117,6 +117,7 @@ return function(batch, from)
     stopped = true
     return blank(4, count), after
   end
+  if op == EXISTS then return blank(steps[1].storedPeriod and 1 or 0, count), after end
 
   for _, s in ipairs(steps) do
     if op == REFUND then refund(s) end

@@ -6,25 +6,41 @@ import (
 	"github.com/sluice/sluice/shaper/internal/route"
 )
 
-// maskCredentials lets overrides, checks and resets name a key by its value,
-// although a deferring route replaces the credentials in it by their digests.
-func (f *File) maskCredentials() {
-	uses := map[string][]route.Limit{}
+// limitMasks returns the mask of each limit that some route keys by a credential.
+func (f *File) limitMasks() map[string]*route.Mask {
+	uses, defers := map[string][]route.Limit{}, map[string]bool{}
 	for _, r := range f.Gateway.Routes {
-		for _, limit := range r.Limits {
+		for i, limit := range r.Limits {
 			uses[limit.Name] = append(uses[limit.Name], limit)
+			defers[limit.Name] = defers[limit.Name] || i == 0 && r.OnLimit == route.Defer
 		}
+	}
+	masks := map[string]*route.Mask{}
+	for name, limits := range uses {
+		switch mask := route.MaskOf(limits...); {
+		case mask == nil:
+		case defers[name]: // its counters are stored with addresses replaced too
+			masks[name] = mask
+		default:
+			masks[name] = mask.SparingAddresses(limits...)
+		}
+	}
+	return masks
+}
+
+// maskCredentials has the credentials in keys replaced by their digests, and still
+// lets overrides, checks and resets name a key by its value.
+func (f *File) maskCredentials() {
+	for name, mask := range f.limitMasks() {
+		limit := f.Limits[name]
+		limit.Mask = mask
+		f.Limits[name] = limit
 	}
 	for _, r := range f.Gateway.Routes {
 		if r.OnLimit != route.Defer {
 			continue
 		}
-		first := r.Limits[0]
-		if limit, mask := f.Limits[first.Name], route.MaskOf(uses[first.Name]...); mask != nil {
-			limit.Mask = mask
-			f.Limits[first.Name] = limit
-		}
-		if perKey, mask := f.Queues[r.Queue].PerKey, route.MaskOf(first); perKey != nil && mask != nil {
+		if perKey, mask := f.Queues[r.Queue].PerKey, route.MaskOf(r.Limits[0]); perKey != nil && mask != nil {
 			for key, override := range maps.Clone(perKey.Overrides) {
 				if _, written := perKey.Overrides[mask.Apply(key)]; !written {
 					perKey.Overrides[mask.Apply(key)] = override

@@ -84,8 +84,15 @@ func (l *Limiter) SpendBatch(ctx context.Context, charges []Charge) {
 		failAll(charges, err)
 		return
 	}
+	var renames []rename
 	for i := range b.calls {
 		b.calls[i].Terms = b.termsOf(i)
+		renames = l.appendRenames(renames, charges[i].Checks)
+	}
+	err = l.moveCounters(ctx, renames)
+	if err != nil {
+		failAll(charges, l.noVerdict(ctx, charges[0].Checks, err))
+		return
 	}
 	began := time.Now()
 	l.batcher.CheckSeries(ctx, b.calls)

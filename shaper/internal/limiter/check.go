@@ -26,6 +26,9 @@ type Check struct {
 	rule    *rule             // nil for a key that is unlimited
 	store   algorithms.Store  // what gave the verdict, if anything did
 	applied *algorithms.Limit // under which it did
+	// A call replaces Key by its masked form. These keep the key as it was given and
+	// that form, so that a check which is made again can still find a former counter.
+	given, masked string
 }
 
 // A Result is one limit's answer. That of a shadow is always Allowed, and has
@@ -82,7 +85,10 @@ func (l *Limiter) decide(ctx context.Context, checks []Check, how rigour) (allow
 		store = l.synced
 	}
 	store = l.sharedBy(store, checks, how == storeOnly)
-	allowed, err = c.run(ctx, store, checks)
+	err = l.carryOver(ctx, checks)
+	if err == nil {
+		allowed, err = c.run(ctx, store, checks)
+	}
 	if err != nil {
 		if how == storeOnly {
 			return false, l.noVerdict(ctx, checks, err)
@@ -115,12 +121,22 @@ func (l *Limiter) resolve(checks []Check) (err error) {
 		if c.Cost < 0 {
 			return queue.ErrInvalid.Withf("cost must be a whole number from 0, not %d", c.Cost)
 		}
-		c.Key = c.limit.masked(c.Key)
+		if c.limit.config.Mask != nil || c.limit.former != nil || c.masked != "" {
+			c.mask()
+		}
 		if c.rule = c.limit.ruleOf(c.Key); c.rule == nil {
 			c.Result.Allowed, c.Result.Unlimited, c.Result.Remaining = true, true, unlimited
 		}
 	}
 	return nil
+}
+
+func (c *Check) mask() {
+	if c.Key != c.masked {
+		c.given = c.Key
+	}
+	c.masked = c.limit.masked(c.given)
+	c.Key = c.masked
 }
 
 // blame returns nil if a store's error is the store's own fault.

@@ -61,6 +61,7 @@ type Limiter struct {
 	batcher  limitstore.Batcher // the shared store, if it is one
 	refunds  refundQueues
 	watchers watchers
+	lookups  lookups
 	monitor  *monitor // nil until MonitorStore
 
 	configuring sync.Mutex
@@ -76,7 +77,8 @@ type limit struct {
 	rule      *rule
 	overrides map[string]*rule // nil for a key that is unlimited
 	pool      *limit
-	tally     *tally // outlives a change of configuration
+	former    []*formerMask // under which some of its counters may still be stored
+	tally     *tally        // outlives a change of configuration
 }
 
 // New returns a limiter of the given limits. Close it when done. That closes
@@ -127,7 +129,9 @@ func (l *Limiter) Configure(configs map[string]Config) error {
 			faults = append(faults, fmt.Errorf("limits.%s.elastic.pool: there is no other limit named %.70q", name, c.Pool))
 		}
 		if faults == nil {
-			next[name] = newLimit(name, &c, (*l.limits.Load())[name])
+			old := (*l.limits.Load())[name]
+			next[name] = newLimit(name, &c, old)
+			next[name].former = l.formerMasks(next[name], old)
 		}
 	}
 	if faults != nil {
@@ -145,7 +149,8 @@ func (l *Limiter) Configure(configs map[string]Config) error {
 // newLimit takes a valid configuration, and the limit that it replaces if any.
 func newLimit(name string, c *Config, old *limit) *limit {
 	lim := &limit{name: name, config: *c, rule: newRule(name, &c.Config), overrides: make(map[string]*rule, len(c.Overrides))}
-	for key, override := range c.Overrides {
+	for _, key := range slices.Sorted(maps.Keys(c.Overrides)) { // so that nodes agree if two name one key
+		override := c.Overrides[key]
 		key = lim.masked(key)
 		if lim.overrides[key] = nil; !override.Unlimited {
 			lim.overrides[key] = newRule(name, &override.Config)
@@ -204,13 +209,14 @@ func (l *Limiter) Reset(ctx context.Context, name, key string) error {
 	if err != nil {
 		return err
 	}
-	masked := lim.masked(key)
-	err = l.memory.Reset(ctx, name, masked)
-	if l.shared {
-		err = l.synced.Reset(ctx, name, masked)
-	}
-	if err != nil {
-		return queue.ErrUnavailable.Withf("%v", err)
+	for _, stored := range lim.storedKeys(key) {
+		err = l.memory.Reset(ctx, name, stored)
+		if l.shared {
+			err = l.synced.Reset(ctx, name, stored)
+		}
+		if err != nil {
+			return queue.ErrUnavailable.Withf("%v", err)
+		}
 	}
 	l.wakeAfterReset(current, lim, key)
 	return nil

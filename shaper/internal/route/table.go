@@ -25,7 +25,23 @@ type Table struct {
 type Entry struct {
 	Route
 	Name   string
-	hidden [][]bool // for each part of each limit, whether its value is replaced by a digest
+	hidden [][]hiding // for each part of each limit
+}
+
+// A hiding says which values of a part the table replaces by their digests.
+type hiding uint8
+
+const (
+	noValue hiding = iota
+	// The limiter's [Mask] replaces a credential, and needs its value to find a counter
+	// stored under that. It would take a value that looks like a digest for one, and so
+	// let whoever has seen a key's digest spend that key's counter.
+	digestLookalikes
+	everyValue
+)
+
+func (h hiding) hides(value string) bool {
+	return h == everyValue && value != "" || h == digestLookalikes && isDigest(value)
 }
 
 // NewTable takes a valid configuration.
@@ -39,10 +55,16 @@ func NewTable(c Config) *Table {
 	}
 	t := &Table{trusted: c.TrustedProxies}
 	for _, r := range c.Routes {
-		e := &Entry{Route: r, Name: r.Name(), hidden: make([][]bool, len(r.Limits))}
+		e := &Entry{Route: r, Name: r.Name(), hidden: make([][]hiding, len(r.Limits))}
 		for i, limit := range r.Limits {
 			for _, part := range limit.Key {
-				e.hidden[i] = append(e.hidden[i], shown[limit.Name] && part.secret())
+				h := noValue
+				if part.secret() && shown[limit.Name] {
+					h = everyValue
+				} else if part.secret() {
+					h = digestLookalikes
+				}
+				e.hidden[i] = append(e.hidden[i], h)
 			}
 		}
 		t.Entries = append(t.Entries, e)
@@ -76,7 +98,7 @@ func (t *Table) Read(r *http.Request) *Request {
 	}
 }
 
-// A Counter is a limit's name and a key.
+// A Counter is a limit's name and a key. The key may hold a credential, so it is not for showing.
 type Counter struct {
 	Limit, Key string
 }
@@ -180,7 +202,7 @@ func (r *Ruling) add(req *Request, m match) {
 }
 
 // combinations returns each way to choose one value for every part, up to one more than maxCounters.
-func combinations(req *Request, m match, limit Limit, hidden []bool) [][]string {
+func combinations(req *Request, m match, limit Limit, hidden []hiding) [][]string {
 	if limit.Func != nil {
 		return [][]string{{limit.Func(req.origin)}}
 	}
@@ -188,7 +210,7 @@ func combinations(req *Request, m match, limit Limit, hidden []bool) [][]string 
 	for i, part := range limit.Key {
 		var longer [][]string
 		for _, value := range part.values(req, m) {
-			if hidden[i] && value != "" {
+			if hidden[i].hides(value) {
 				value = digest(value)
 			}
 			for _, before := range chosen {
