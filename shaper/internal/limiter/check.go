@@ -26,6 +26,9 @@ type Check struct {
 	rule    *rule             // nil for a key that is unlimited
 	store   algorithms.Store  // what gave the verdict, if anything did
 	applied *algorithms.Limit // under which it did
+	// A call replaces Key by its masked form. These keep the key as it was given and
+	// that form, so that a check which is made again can still find a former counter.
+	given, masked string
 }
 
 // A Result is one limit's answer. That of a shadow is always Allowed, and has
@@ -35,6 +38,8 @@ type Result struct {
 	WouldDeny bool // a shadow would have denied the check
 	Unlimited bool // the key is exempt, and nothing was counted
 	Degraded  bool // the store gave no verdict, and this is that of OnStoreError
+	// Reason is set if that is because memory had no room for the counter. It names the bound.
+	Reason string
 }
 
 // Check spends every cost or none, and sets each check's Result. The error is a
@@ -79,15 +84,19 @@ func (l *Limiter) decide(ctx context.Context, checks []Check, how rigour) (allow
 	if eventual {
 		store = l.synced
 	}
-	if allowed, err = c.run(ctx, l.sharedBy(store, checks, how == storeOnly), checks); err != nil {
+	store = l.sharedBy(store, checks, how == storeOnly)
+	err = l.carryOver(ctx, checks)
+	if err == nil {
+		allowed, err = c.run(ctx, store, checks)
+	}
+	if err != nil {
+		if how == storeOnly {
+			return false, l.noVerdict(ctx, checks, err)
+		}
 		if refusal := blame(ctx, err); refusal != nil {
 			return false, refusal
 		}
-		l.storeFailed(checks, err)
-		if how == storeOnly {
-			return false, queue.ErrUnavailable.Withf("%v", err)
-		}
-		allowed = l.fallBack(ctx, checks)
+		allowed = l.fallBack(ctx, store, checks, err)
 	} else if len(c.asks) > 0 {
 		l.outage.end()
 	}
@@ -112,12 +121,22 @@ func (l *Limiter) resolve(checks []Check) (err error) {
 		if c.Cost < 0 {
 			return queue.ErrInvalid.Withf("cost must be a whole number from 0, not %d", c.Cost)
 		}
-		c.Key = c.limit.masked(c.Key)
+		if c.limit.config.Mask != nil || c.limit.former != nil || c.masked != "" {
+			c.mask()
+		}
 		if c.rule = c.limit.ruleOf(c.Key); c.rule == nil {
 			c.Result.Allowed, c.Result.Unlimited, c.Result.Remaining = true, true, unlimited
 		}
 	}
 	return nil
+}
+
+func (c *Check) mask() {
+	if c.Key != c.masked {
+		c.given = c.Key
+	}
+	c.masked = c.limit.masked(c.given)
+	c.Key = c.masked
 }
 
 // blame returns nil if a store's error is the store's own fault.

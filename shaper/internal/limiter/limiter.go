@@ -35,8 +35,11 @@ type Options struct {
 	Shared algorithms.Store
 	// Nodes returns how many live nodes use Shared. Nil means 1.
 	Nodes func() int
-	// MaxKeys caps the counters in memory, as in [memstore.Options].
+	// MaxKeys caps the counters in memory: 2,000,000 by default. A [limitstore.Quota]
+	// divides it among the limits. Beside Shared, a tenth is for eventual limits.
 	MaxKeys int
+	// MaxKeysSetting is what the user calls MaxKeys, for the refusals that name it.
+	MaxKeysSetting string
 	// Now replaces the clock of the counters in memory, for simulations.
 	Now    func() time.Time
 	Logger *slog.Logger
@@ -52,9 +55,14 @@ type Limiter struct {
 	now    func() time.Time
 	outage outage
 
+	maxKeys        int
+	maxKeysSetting string
+
 	batcher  limitstore.Batcher // the shared store, if it is one
 	refunds  refundQueues
 	watchers watchers
+	lookups  lookups
+	monitor  *monitor // nil until MonitorStore
 
 	configuring sync.Mutex
 	limits      atomic.Pointer[limits]
@@ -69,7 +77,8 @@ type limit struct {
 	rule      *rule
 	overrides map[string]*rule // nil for a key that is unlimited
 	pool      *limit
-	tally     *tally // outlives a change of configuration
+	former    []*formerMask // under which some of its counters may still be stored
+	tally     *tally        // outlives a change of configuration
 }
 
 // New returns a limiter of the given limits. Close it when done. That closes
@@ -77,11 +86,15 @@ type limit struct {
 func New(configs map[string]Config, opts Options) (*Limiter, error) {
 	l := &Limiter{store: opts.Shared, shared: opts.Shared != nil, nodes: opts.Nodes, now: opts.Now}
 	l.outage.logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
-	l.memory = memstore.New(memstore.Options{MaxKeys: opts.MaxKeys, Now: opts.Now})
+	l.outage.began = make(chan struct{}, 1)
+	l.maxKeys, l.maxKeysSetting = cmp.Or(opts.MaxKeys, defaultMaxKeys), opts.MaxKeysSetting
 	if l.shared {
+		eventual := max(1, l.maxKeys/10)
 		l.batcher, _ = opts.Shared.(limitstore.Batcher)
-		l.synced = syncstore.New(opts.Shared, syncstore.Options{Every: l.syncEvery})
+		l.synced = syncstore.New(opts.Shared, syncstore.Options{Every: l.syncEvery, MaxKeys: eventual})
+		l.memory = memstore.New(memstore.Options{MaxKeys: max(1, l.maxKeys-eventual), Now: opts.Now})
 	} else {
+		l.memory = memstore.New(memstore.Options{MaxKeys: l.maxKeys, Now: opts.Now})
 		l.store = l.memory
 	}
 	if l.nodes == nil {
@@ -116,7 +129,9 @@ func (l *Limiter) Configure(configs map[string]Config) error {
 			faults = append(faults, fmt.Errorf("limits.%s.elastic.pool: there is no other limit named %.70q", name, c.Pool))
 		}
 		if faults == nil {
-			next[name] = newLimit(name, &c, (*l.limits.Load())[name])
+			old := (*l.limits.Load())[name]
+			next[name] = newLimit(name, &c, old)
+			next[name].former = l.formerMasks(next[name], old)
 		}
 	}
 	if faults != nil {
@@ -125,6 +140,7 @@ func (l *Limiter) Configure(configs map[string]Config) error {
 	for _, lim := range next {
 		lim.pool = next[lim.config.Pool]
 	}
+	l.divideMemory(next)
 	previous := l.limits.Swap(&next)
 	l.Wake(changedBudgets(*previous, next)...)
 	return nil
@@ -133,7 +149,8 @@ func (l *Limiter) Configure(configs map[string]Config) error {
 // newLimit takes a valid configuration, and the limit that it replaces if any.
 func newLimit(name string, c *Config, old *limit) *limit {
 	lim := &limit{name: name, config: *c, rule: newRule(name, &c.Config), overrides: make(map[string]*rule, len(c.Overrides))}
-	for key, override := range c.Overrides {
+	for _, key := range slices.Sorted(maps.Keys(c.Overrides)) { // so that nodes agree if two name one key
+		override := c.Overrides[key]
 		key = lim.masked(key)
 		if lim.overrides[key] = nil; !override.Unlimited {
 			lim.overrides[key] = newRule(name, &override.Config)
@@ -192,13 +209,14 @@ func (l *Limiter) Reset(ctx context.Context, name, key string) error {
 	if err != nil {
 		return err
 	}
-	masked := lim.masked(key)
-	err = l.memory.Reset(ctx, name, masked)
-	if l.shared {
-		err = l.synced.Reset(ctx, name, masked)
-	}
-	if err != nil {
-		return queue.ErrUnavailable.Withf("%v", err)
+	for _, stored := range lim.storedKeys(key) {
+		err = l.memory.Reset(ctx, name, stored)
+		if l.shared {
+			err = l.synced.Reset(ctx, name, stored)
+		}
+		if err != nil {
+			return queue.ErrUnavailable.Withf("%v", err)
+		}
 	}
 	l.wakeAfterReset(current, lim, key)
 	return nil
@@ -206,6 +224,9 @@ func (l *Limiter) Reset(ctx context.Context, name, key string) error {
 
 // Close sends the refunds that are waiting and what eventual limits have spent, and closes the stores.
 func (l *Limiter) Close() error {
+	if l.monitor != nil {
+		l.monitor.stop()
+	}
 	l.refunds.flushAll()
 	err := l.memory.Close()
 	if l.shared {
