@@ -658,6 +658,7 @@ components:
         would_deny: {type: boolean}
         unlimited: {type: boolean}
         degraded: {type: boolean}
+        reason: {type: string}
     CheckResponse:
       type: object
       required: [allowed, results]

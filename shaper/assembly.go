@@ -54,7 +54,7 @@ func (a *assembly) open(ctx context.Context, file *config.File) (err error) {
 		return err
 	}
 	a.closers = append(a.closers, a.limits.Close)
-	a.metrics.MustRegister(a.limits)
+	a.metrics.MustRegister(a.limits, a.limits.MemoryMetrics())
 
 	if a.nats, err = openBroker(s, a.parsed, a.warden.gate, logger); err != nil {
 		return err

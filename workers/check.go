@@ -44,6 +44,8 @@ type CheckResult struct {
 	WouldDeny bool // allowed only because the limit is a shadow
 	Unlimited bool // the key is exempt
 	Degraded  bool // the limit's store is down, and its on_store_error answered
+	// Reason is set if the result is degraded because memory has no room for the key. It names the bound.
+	Reason string
 }
 
 // Check asks up to 64 limits at once, and spends all of the costs or none. A
@@ -80,7 +82,7 @@ func verdictOf(response *wire.CheckResponse) Verdict {
 			RetryAfter: time.Duration(r.RetryAfterMS) * time.Millisecond,
 			Reset:      time.Duration(r.ResetMS) * time.Millisecond,
 			Delay:      time.Duration(r.DelayMS) * time.Millisecond,
-			Over:       r.Over, WouldDeny: r.WouldDeny, Unlimited: r.Unlimited, Degraded: r.Degraded,
+			Over:       r.Over, WouldDeny: r.WouldDeny, Unlimited: r.Unlimited, Degraded: r.Degraded, Reason: r.Reason,
 		}
 		if v.Delay = max(v.Delay, v.Results[i].Delay); !r.Allowed {
 			v.RetryAfter = max(v.RetryAfter, v.Results[i].RetryAfter)

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"net/http"
+	"strings"
 	"testing"
 )
 
@@ -27,6 +28,12 @@ routes:
 	}
 	if held := n.Metric("sluice_limit_memory_keys"); held != share+20 {
 		t.Errorf("%v counters are held", held)
+	}
+	if r := resultOf(n, "flooded", "new"); r.Allowed || !strings.Contains(r.Reason, "SLUICE_MAX_COUNTERS") {
+		t.Errorf("a check of a new key got %+v", r)
+	}
+	if full := n.Metric(`sluice_limit_memory_full_total{limit="flooded"}`); full != 200-share+1 {
+		t.Errorf("%v checks found no room", full)
 	}
 	n.AwaitLog("new keys follow on_store_error.*SLUICE_MAX_COUNTERS")
 }

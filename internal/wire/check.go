@@ -55,6 +55,7 @@ type CheckResult struct {
 	WouldDeny    bool   `json:"would_deny,omitzero"`
 	Unlimited    bool   `json:"unlimited,omitzero"`
 	Degraded     bool   `json:"degraded,omitzero"`
+	Reason       string `json:"reason,omitzero"` // set if it is degraded because memory has no room for the key
 }
 
 // ParseChecks reads a [CheckRequest], and appends its valid checks to into.
@@ -123,5 +124,9 @@ func (r *CheckResult) append(out []byte) []byte {
 	mark(r.WouldDeny, `,"would_deny":true`)
 	mark(r.Unlimited, `,"unlimited":true`)
 	mark(r.Degraded, `,"degraded":true`)
+	if r.Reason != "" {
+		w := writer{out: out}
+		out = w.name("reason").text(r.Reason).out
+	}
 	return append(out, '}')
 }

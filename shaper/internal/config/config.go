@@ -94,6 +94,7 @@ func parseFile(name string, data []byte, env environment, namespace string) (*Fi
 	var file File
 	file.read(&value{reader: r, entry: &entry{line: root.line, node: root}})
 	if r.found != nil {
+		file.maskProblems(r.found)
 		return nil, r.found.asError(name)
 	}
 	file.maskCredentials()

@@ -28,6 +28,16 @@ func (f *File) limitMasks() map[string]*route.Mask {
 	return masks
 }
 
+// maskProblems keeps the credentials that name overrides out of the messages, and so out of the log.
+func (f *File) maskProblems(found problems) {
+	masks := f.limitMasks()
+	for _, p := range found {
+		if len(p.path) >= 4 && p.path[0] == "limits" && p.path[2] == "overrides" && masks[p.path[1]] != nil {
+			p.path[3] = masks[p.path[1]].Apply(p.path[3])
+		}
+	}
+}
+
 // maskCredentials has the credentials in keys replaced by their digests, and still
 // lets overrides, checks and resets name a key by its value.
 func (f *File) maskCredentials() {

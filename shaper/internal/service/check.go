@@ -43,7 +43,7 @@ func (s *Service) Check(ctx context.Context, request []byte) (_ *Verdict, err er
 		v.results = append(v.results, wire.CheckResult{
 			Limit: v.Checks[i].Limit, Allowed: r.Allowed, Remaining: r.Remaining,
 			RetryAfterMS: milliseconds(r.RetryAfter), ResetMS: milliseconds(r.Reset), DelayMS: milliseconds(r.Delay),
-			Over: r.Over, WouldDeny: r.WouldDeny, Unlimited: r.Unlimited, Degraded: r.Degraded,
+			Over: r.Over, WouldDeny: r.WouldDeny, Unlimited: r.Unlimited, Degraded: r.Degraded, Reason: r.Reason,
 		})
 	}
 	response := wire.CheckResponse{Allowed: v.Allowed, Results: v.results}

@@ -94,7 +94,7 @@ func drawVerdict(t *terminal.Table, checks []wire.CheckEntry, v *wire.CheckRespo
 	t.Row("LIMIT", "KEY", "VERDICT", "REMAINING", "RETRY AFTER", "FULL AFTER")
 	for i, r := range v.Results {
 		verdict := joined(when(r.Allowed, "allowed"), when(!r.Allowed, "denied"), when(r.DelayMS > 0, "after "+span(r.DelayMS)),
-			when(r.Over, "over the limit"), when(r.WouldDeny, "would deny"), when(r.Degraded, "store down"))
+			when(r.Over, "over the limit"), when(r.WouldDeny, "would deny"), when(r.Degraded && r.Reason == "", "store down"), r.Reason)
 		remaining := number(r.Remaining)
 		if r.Unlimited {
 			remaining = "unlimited"
