@@ -50,7 +50,7 @@ func (a *assembly) run(ctx context.Context, watched *watch.File) error {
 		a.follow(ctx, group, watched)
 		return nil
 	})
-	group.Go(func() error { return a.inspectNATS(ctx) })
+	group.Go(func() error { return a.inspectNATS(ctx, group) })
 	if a.settings.NATSURL != "" {
 		group.Go(func() error {
 			warnOfUnsharedLimits(ctx, a.node, func() bool { return len(a.file.Load().Limits) > 0 && !a.limits.Shared() }, a.logger)
@@ -64,17 +64,4 @@ func (a *assembly) run(ctx context.Context, watched *watch.File) error {
 	a.svc.Drain()
 	a.subjects.Close()
 	return group.Wait()
-}
-
-// inspectNATS holds the configuration against what only NATS can tell, once it is reached.
-func (a *assembly) inspectNATS(ctx context.Context) error {
-	if !a.nats.await(ctx) {
-		return nil
-	}
-	queues := a.file.Load().Queues
-	if err := checkBodies(queues, a.nats.api.MaxPayload()); err != nil {
-		return err
-	}
-	reportRemoved(ctx, a.nats.logs.Conn, a.settings.Namespace, queues, a.logger)
-	return nil
 }

@@ -45,5 +45,5 @@ func (t *term) settle(st *queue.Settlement) error {
 	if seq == 0 {
 		return queue.ErrLeaseLost.Withf("%.40q is not a lease of this queue; a pulled job has one beside its id", st.Lease)
 	}
-	return t.sched.Settle(seq, lease, st)
+	return t.sched.Settle(seq, lease, t.withinQuota(st))
 }

@@ -201,7 +201,7 @@ func (t *term) step() {
 	now := t.advance()
 	t.handOver(now)
 	ahead := max(t.commit.ahead(now), min(2*t.asker.lead(), patience))
-	want := t.demand.want(now, ahead)
+	want := min(t.demand.want(now, ahead), t.commit.space.mostPlans)
 	t.sched.Plan(ahead, want)
 	if made, _ := t.sched.Plans(); made != t.loaded {
 		t.loaded = made

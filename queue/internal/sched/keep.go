@@ -77,3 +77,21 @@ func (s *Scheduler) forget(j *job) {
 		s.refresh(k)
 	}
 }
+
+// FinishedUsage returns about how much of the log the finished jobs take.
+func (s *Scheduler) FinishedUsage() int64 {
+	return int64(s.jobs.count(s.finished))*jobBytes + s.tally.resultBytes
+}
+
+// ForgetFinished forgets the oldest finished jobs before their time, a few
+// hundred at most, until they take no more than keep. It reports whether they do.
+func (s *Scheduler) ForgetFinished(keep int64) (done bool) {
+	for range stepLimit {
+		if s.FinishedUsage() <= keep {
+			return true
+		}
+		s.forget(s.jobs.first(s.finished))
+		s.counters.JobsForgottenEarly++
+	}
+	return false
+}
