@@ -48,14 +48,22 @@ func openBroker(s *Settings, p *parsed, gate *access.Gate, logger *slog.Logger) 
 		b.logs, err = dial(s.NATSURL, "sluice streams", logger.With("connection", "streams"), logsOpts...)
 	}
 	if err == nil {
-		b.storage, err = durable.NewStorage(b.logs.Conn, durable.StorageOptions{
-			Namespace: s.Namespace, Replicas: s.Replicas, Domain: s.NATSDomain, Private: b.server != nil, Nodes: b.nodes.live, Logger: logger,
-		})
+		b.storage, err = durable.NewStorage(b.logs.Conn, b.storageOptions(s, p, logger))
 	}
 	if err != nil {
 		return nil, errors.Join(err, b.close())
 	}
 	return b, nil
+}
+
+func (b *broker) storageOptions(s *Settings, p *parsed, logger *slog.Logger) durable.StorageOptions {
+	opts := durable.StorageOptions{
+		Namespace: s.Namespace, Replicas: s.Replicas, Domain: s.NATSDomain, Nodes: b.nodes.live, CacheBytes: p.cacheBytes, Logger: logger,
+	}
+	if b.server != nil {
+		opts.Private, opts.Marks = true, b.server
+	}
+	return opts
 }
 
 // await reports whether NATS was reached before ctx ended.

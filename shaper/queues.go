@@ -48,6 +48,7 @@ func (s *queueSet) configure(file *config.File, startWithin time.Duration) error
 	var added []*member
 	var faults []error
 	for name, cfg := range file.Queues {
+		cfg.Delivery = deliveryOf(file, name)
 		m := s.members[name]
 		if m == nil {
 			q, err := s.svc.Node.Add(name, cfg)
@@ -73,6 +74,17 @@ func (s *queueSet) configure(file *config.File, startWithin time.Duration) error
 	}
 	s.svc.SetQueues(queues)
 	return errors.Join(faults...)
+}
+
+// deliveryOf leaves a relay's unset: it reports what its tries show, and has no receivers that could hang apart.
+func deliveryOf(file *config.File, name string) queue.Delivery {
+	switch o := file.Outflows[name]; {
+	case o.Webhook != nil || file.Gateway.DefersTo(name):
+		return queue.DeliveryPush
+	case o.Relay == nil:
+		return queue.DeliveryPull
+	}
+	return 0
 }
 
 // runOutflow follows configure. It starts and replaces runners, and closes the

@@ -31,7 +31,7 @@ func newRoot() *cobra.Command {
 	add("Run and plan:", demo.Command(), newServe(), newValidate(), newSimulate(), newTune())
 	add("Send and take work:", remote.Using()...)
 	add("Look:", remote.Looking()...)
-	add("Operate:", remote.Operating()...)
+	add("Operate:", append(remote.Operating(), newRepair())...)
 	add("", newVersion())
 
 	root.InitDefaultCompletionCmd()

@@ -80,15 +80,19 @@ func newServe() *cobra.Command {
 			return shaper.Serve(cmd.Context(), settings, logger)
 		},
 	}
-	cmd.Flags().SortFlags = false
+	addSettings(cmd.Flags())
+	return cmd
+}
+
+func addSettings(flags *pflag.FlagSet) {
+	flags.SortFlags = false
 	for _, v := range variables() {
 		if usage := settingHelp[v.Key] + " [" + v.Key + "]"; strings.Contains(usage, "`") {
-			cmd.Flags().String(flagOf(v.Key), v.DefaultValue, usage)
+			flags.String(flagOf(v.Key), v.DefaultValue, usage)
 		} else {
-			cmd.Flags().Bool(flagOf(v.Key), false, usage)
+			flags.Bool(flagOf(v.Key), false, usage)
 		}
 	}
-	return cmd
 }
 
 func variables() []env.FieldParams {

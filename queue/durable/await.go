@@ -19,25 +19,32 @@ type watcher struct {
 
 // Await returns the job with the given id once it has ended.
 func (q *Queue) Await(ctx context.Context, id string) (queue.Job, error) {
-	t, err := q.lock()
+	var (
+		seq   uint64
+		w     *watcher // nil if there is nothing to wait for
+		ended point
+	)
+	t, err := q.withTerm(func(t *term) error {
+		seq = t.seal.seqOf(id)
+		if v, err := t.sched.View(seq); err != nil || v.State.Ended() {
+			return nil
+		}
+		if t.watching >= maxWaiters {
+			return queue.ErrUnavailable.Withf("%d requests are waiting for a result, which is the limit", maxWaiters)
+		}
+		w = &watcher{ended: make(chan struct{})}
+		ended = point{signal: w.ended, outage: t.outage}
+		t.watchers[seq] = append(t.watchers[seq], w)
+		t.watching++
+		return nil
+	})
 	if err != nil {
 		return queue.Job{}, err
 	}
-	seq := t.seal.seqOf(id)
-	if v, err := t.sched.View(seq); err != nil || v.State.Ended() {
-		q.mu.Unlock()
+	if w == nil {
 		return q.Job(ctx, id)
 	}
-	if t.watching >= maxWaiters {
-		q.mu.Unlock()
-		return queue.Job{}, queue.ErrUnavailable.Withf("%d requests are waiting for a result, which is the limit", maxWaiters)
-	}
-	w := &watcher{ended: make(chan struct{})}
-	ended := point{signal: w.ended, outage: t.outage}
-	t.watchers[seq] = append(t.watchers[seq], w)
-	t.watching++
-	q.mu.Unlock()
-	defer t.unwatch(seq, w)
+	defer t.locked(func() { t.unwatch(seq, w) })
 
 	if err := ended.wait(ctx); err != nil {
 		return queue.Job{}, err
@@ -52,8 +59,6 @@ func (q *Queue) Await(ctx context.Context, id string) (queue.Job, error) {
 }
 
 func (t *term) unwatch(seq uint64, w *watcher) {
-	t.q.mu.Lock()
-	defer t.q.mu.Unlock()
 	t.watching--
 	t.watchers[seq] = slices.DeleteFunc(t.watchers[seq], func(other *watcher) bool { return other == w })
 	if len(t.watchers[seq]) == 0 {

@@ -54,7 +54,7 @@ func (t *term) clean() {
 			err = t.cleanDown(t.ctx, bound)
 		}
 		if err != nil {
-			if _, unreadable := errors.AsType[*record.UnreadableError](err); unreadable {
+			if _, unreadable := errors.AsType[*record.UnreadableError](err); unreadable || errors.Is(err, streamlog.ErrUnread) {
 				t.end(err)
 			}
 			urgent = nil
@@ -82,9 +82,8 @@ func (t *term) pause(urgent <-chan struct{}) bool {
 }
 
 func (t *term) usage() (size, live int64) {
-	t.q.mu.Lock()
-	defer t.q.mu.Unlock()
-	return t.sched.Usage()
+	t.locked(func() { size, live = t.sched.Usage() })
+	return size, live
 }
 
 func (t *term) cleanDown(ctx context.Context, bound func(live int64) int64) error {
@@ -99,13 +98,16 @@ func (t *term) cleanDown(ctx context.Context, bound func(live int64) int64) erro
 // cleanStep copies what is live in the oldest frames to the tail, and purges
 // them once the copies are stored.
 func (t *term) cleanStep(ctx context.Context) error {
-	t.q.mu.Lock()
-	inhabited, floor := t.sched.Oldest()
-	size, _ := t.sched.Usage()
-	before := t.sched.Floor()
-	t.q.mu.Unlock()
-	if len(inhabited) > 0 && t.q.quotas.Room(size).Shared {
-		end, err := t.q.quotas.TakeTurn(ctx)
+	var (
+		inhabited     []uint64
+		floor, before uint64
+	)
+	t.locked(func() {
+		inhabited, floor = t.sched.Oldest()
+		before = t.sched.Floor()
+	})
+	if size, _ := t.usage(); len(inhabited) > 0 {
+		end, err := t.q.quotas.TakeTurn(ctx, t.q.quotas.Room(size).Shared)
 		if err != nil {
 			return err
 		}
@@ -125,10 +127,8 @@ func (t *term) cleanStep(ctx context.Context) error {
 	if err := t.purge(ctx, floor); err != nil {
 		return err
 	}
-	t.q.mu.Lock()
-	defer t.q.mu.Unlock()
-	t.sched.Purged(floor)
-	t.frames.dropBelow(floor)
+	t.locked(func() { t.sched.Purged(floor) })
+	t.frames.cached.dropBelow(floor)
 	return nil
 }
 
@@ -187,13 +187,13 @@ func (t *term) purge(ctx context.Context, floor uint64) error {
 
 // write runs a command of this term's own, and then waits for the given point.
 func (t *term) write(ctx context.Context, until func() point, command func() error) error {
-	if err := t.lock(); err != nil {
+	var p point
+	err := t.command(func() error {
+		err := command()
+		p = until()
+		t.step()
 		return err
-	}
-	err := command()
-	p := until()
-	t.step()
-	t.q.mu.Unlock()
+	})
 	if err != nil {
 		return err
 	}
@@ -207,7 +207,8 @@ func (t *term) readAll(ctx context.Context, seqs []uint64) ([]record.Frame, erro
 	reads.SetLimit(parallelReads / 4)
 	for i, seq := range seqs {
 		reads.Go(func() (err error) {
-			if frames[i], err = t.q.store.Read(ctx, seq); errors.Is(err, streamlog.ErrNotFound) {
+			frames[i], _, err = t.readStored(ctx, seq)
+			if errors.Is(err, streamlog.ErrNotFound) {
 				return record.Missing(seq)
 			}
 			return err

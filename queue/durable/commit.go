@@ -163,9 +163,15 @@ func (t *term) wakeWriter() {
 func (t *term) appendFrames() {
 	q, c := t.q, &t.commit
 	for {
-		q.mu.Lock()
-		f, ok := t.takeFrame()
-		q.mu.Unlock()
+		var (
+			f           record.Frame
+			mark        record.Mark
+			ok, accepts bool
+		)
+		t.locked(func() {
+			f, mark, ok = t.takeFrame()
+			accepts = c.submitted > c.stored
+		})
 		if !ok {
 			select {
 			case <-c.work:
@@ -174,33 +180,40 @@ func (t *term) appendFrames() {
 				return
 			}
 		}
-		began := time.Now()
-		if err := t.append(t.ctx, f); err != nil {
+		began, checked := time.Now(), func() error { return nil }
+		if accepts {
+			checked = t.startCheck()
+		}
+		err := t.append(t.ctx, f)
+		if err == nil {
+			q.witness.StoreMark(mark)
+			err = checked()
+		}
+		if err != nil {
 			t.end(err)
 			return
 		}
 		took := time.Since(began)
 		q.metrics.appends.Observe(took.Seconds())
-		q.mu.Lock()
-		t.frameStored(f, took)
-		q.mu.Unlock()
+		t.locked(func() { t.frameStored(f, took) })
 	}
 }
 
-// takeFrame returns the next frame to append, if one is due.
-func (t *term) takeFrame() (f record.Frame, ok bool) {
-	c, now := &t.commit, t.clock.now()
-	if c.held {
-		return f, false
+// takeFrame returns the next frame to append, if one is due, and the mark that follows it.
+func (t *term) takeFrame() (f record.Frame, mark record.Mark, ok bool) {
+	c, now, wall := &t.commit, t.clock.now(), t.q.wall.Now().UnixNano()
+	if c.held || t.broken {
+		return f, mark, false
 	}
-	if f, ok = t.log.Take(now, t.q.wall.Now().UnixNano()); ok {
+	if f, ok = t.log.Take(now, wall); ok {
 		c.takenAt = now
+		mark = record.Mark{Header: record.Header{Now: now, Wall: wall}, Frame: f.Seq, Head: t.sched.Head()}
 	}
 	if c.sending = f; c.taken != nil {
 		close(c.taken)
 		c.taken = nil
 	}
-	return f, ok
+	return f, mark, ok
 }
 
 // append sends f until the stream shows whether it is stored. Giving up is no
@@ -210,7 +223,7 @@ func (t *term) append(ctx context.Context, f record.Frame) error {
 	cause := errors.New("NATS does not answer")
 	overdue := time.AfterFunc(patience, func() {
 		q.mu.Lock()
-		defer q.mu.Unlock()
+		defer t.unlock(new(error))
 		if t.commit.stored >= f.Seq || t.outage.err != nil {
 			return
 		}
@@ -226,10 +239,8 @@ func (t *term) append(ctx context.Context, f record.Frame) error {
 		if err == nil || errors.Is(err, streamlog.ErrFenced) || errors.Is(err, streamlog.ErrDiverged) {
 			return err
 		}
-		q.mu.Lock()
-		cause = err
-		jammed := t.jammed(err)
-		q.mu.Unlock()
+		var jammed bool
+		t.locked(func() { cause, jammed = err, t.jammed(err) })
 		if jammed {
 			return err
 		}
@@ -249,7 +260,7 @@ func (t *term) frameStored(f record.Frame, took time.Duration) {
 		t.q.logger.Info("the queue can store again")
 		t.outage = newOutage()
 	}
-	t.frames.add(f)
+	t.frames.cached.add(f)
 	t.sched.Stored(f)
 	for len(c.waiting) > 0 && c.waiting[0].seq <= f.Seq {
 		close(c.waiting[0].stored)

@@ -2,32 +2,25 @@ package durable
 
 import (
 	"bytes"
-	"container/list"
 	"context"
 	"errors"
 	"time"
 
-	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/internal/record"
 	"github.com/sluice/sluice/queue/internal/streamlog"
 )
 
-const (
-	cacheBytes    = 16 * units.MiB
-	cacheOverhead = 128 // of each frame in the cache
-	parallelReads = 16
-)
+const parallelReads = 16
 
 // errMoved means that the cleaner has purged a frame since it was looked up.
 var errMoved = errors.New("the frame has been cleaned away")
 
 // frames are the stored frames at hand, and those on their way.
 type frames struct {
-	cached  map[uint64]*list.Element
-	byUse   list.List // of record.Frame, the one used last in front
-	bytes   int
+	cached  *cachePart
+	fresh   record.Frame // has just been read, and is at hand whatever the cache has done with it
 	reads   map[uint64]*read
 	readers chan struct{} // holds a token for each read under way
 }
@@ -39,40 +32,17 @@ type read struct {
 	err   error
 }
 
-func newFrames() frames {
-	return frames{
-		cached: make(map[uint64]*list.Element), reads: make(map[uint64]*read), readers: make(chan struct{}, parallelReads),
-	}
-}
-
-func (c *frames) add(f record.Frame) {
-	if c.cached[f.Seq] != nil {
-		return
-	}
-	c.cached[f.Seq] = c.byUse.PushFront(f)
-	for c.bytes += len(f.Data) + cacheOverhead; c.bytes > cacheBytes && c.byUse.Len() > 1; {
-		c.drop(c.byUse.Back())
-	}
-}
-
-func (c *frames) drop(e *list.Element) {
-	f := c.byUse.Remove(e).(record.Frame)
-	delete(c.cached, f.Seq)
-	c.bytes -= len(f.Data) + cacheOverhead
-}
-
-// dropBelow drops the least used frames for as long as they are older than floor.
-func (c *frames) dropBelow(floor uint64) {
-	for e := c.byUse.Back(); e != nil && e.Value.(record.Frame).Seq < floor; e = c.byUse.Back() {
-		c.drop(e)
-	}
+func newFrames(c *cache) frames {
+	return frames{cached: c.newPart(), reads: make(map[uint64]*read), readers: make(chan struct{}, parallelReads)}
 }
 
 // frameAtHand returns a frame that is in memory, valid until the next command.
 func (t *term) frameAtHand(seq uint64) ([]byte, bool) {
-	if e := t.frames.cached[seq]; e != nil {
-		t.frames.byUse.MoveToFront(e)
-		return e.Value.(record.Frame).Data, true
+	if data, ok := t.frames.cached.get(seq); ok {
+		return data, true
+	}
+	if t.frames.fresh.Seq == seq {
+		return t.frames.fresh.Data, true
 	}
 	if t.commit.sending.Seq == seq {
 		return t.commit.sending.Data, true
@@ -102,18 +72,16 @@ func (t *term) startRead(seq uint64) *read {
 		defer close(r.done)
 		var took time.Duration
 		r.frame, took, r.err = t.readStored(t.ctx, seq)
-		t.q.mu.Lock()
-		defer t.q.mu.Unlock()
-		t.finishRead(seq, r, took)
+		t.locked(func() { t.finishRead(seq, r, took) })
 	})
 	return r
 }
 
-// readStored tries until it has the frame or the word that there is none.
+// readStored tries until it has the frame, or the word that there is none, or that it has long been unreadable.
 func (t *term) readStored(ctx context.Context, seq uint64) (record.Frame, time.Duration, error) {
 	t.frames.readers <- struct{}{}
 	defer func() { <-t.frames.readers }()
-	for ctx.Err() == nil {
+	for first := time.Now(); ctx.Err() == nil; {
 		began := time.Now()
 		f, err := t.q.store.Read(ctx, seq)
 		took := time.Since(began)
@@ -121,7 +89,7 @@ func (t *term) readStored(ctx context.Context, seq uint64) (record.Frame, time.D
 			_, err = f.Check()
 			return f, took, err
 		}
-		if errors.Is(err, streamlog.ErrNotFound) {
+		if errors.Is(err, streamlog.ErrNotFound) || errors.Is(err, streamlog.ErrUnread) && time.Since(first) >= patience {
 			return f, took, err
 		}
 		wake.Sleep(ctx, retryPause)
@@ -135,7 +103,9 @@ func (t *term) finishRead(seq uint64, r *read, took time.Duration) {
 	case t.ended:
 		return
 	case r.err == nil:
-		t.frames.add(r.frame)
+		t.frames.cached.add(r.frame)
+		t.frames.fresh = r.frame
+		defer func() { t.frames.fresh = record.Frame{} }()
 		t.commit.observe(t.clock.now(), took)
 	case seq < t.sched.Floor():
 		r.err = errMoved
@@ -158,18 +128,21 @@ func (t *term) bytesAt(ctx context.Context, ref record.Ref) ([]byte, error) {
 		}
 		return []byte{}, nil
 	}
-	if err := t.lock(); err != nil {
-		return nil, err
-	}
-	if len(t.frames.reads) >= maxWaiters {
-		t.q.mu.Unlock()
-		return nil, queue.ErrUnavailable.Withf("%d reads of the queue's stream are waiting, which is the limit", maxWaiters)
-	}
-	data, ok := t.payloadAt(ref)
-	r := t.frames.reads[ref.Frame]
-	t.q.mu.Unlock()
-	if ok {
-		return data, nil
+	var (
+		data []byte
+		ok   bool
+		r    *read
+	)
+	err := t.command(func() error {
+		if len(t.frames.reads) >= maxWaiters {
+			return queue.ErrUnavailable.Withf("%d reads of the queue's stream are waiting, which is the limit", maxWaiters)
+		}
+		data, ok = t.payloadAt(ref)
+		r = t.frames.reads[ref.Frame]
+		return nil
+	})
+	if ok || err != nil {
+		return data, err
 	}
 	select {
 	case <-r.done:

@@ -136,24 +136,27 @@ func (t *term) hasConsumers() bool { return t.demand.present(t.clock.now(), cons
 // Status describes the queue, also while it is unavailable. Its counts include
 // changes that are still on their way to the stream.
 func (q *Queue) Status() queue.Status {
-	var status queue.Status
-	q.mu.Lock()
-	if t := q.term; t != nil {
-		t.step()
-		status = t.sched.Status(t.hasConsumers())
-		if status.Bottleneck == queue.BottleneckConsumers && t.demand.waiting > 0 && t.asker.asks != nil {
-			status.Bottleneck = queue.BottleneckBudget // they are there, and wait for its store to answer
-		}
-		status.Totals = q.totals()
+	status := queue.Status{Bottleneck: queue.BottleneckUnavailable}
+	if t := q.current(); t != nil {
+		t.locked(func() { status = t.status() })
 	}
-	if q.term == nil || q.term.outage.err != nil {
-		status.Bottleneck = queue.BottleneckUnavailable
-	}
-	q.mu.Unlock()
 	if problem, ok := errors.AsType[*queue.Error](q.Ready()); ok {
 		status.Problem = problem.Detail
 	}
 	status.Name = q.name
+	return status
+}
+
+func (t *term) status() queue.Status {
+	t.step()
+	status := t.sched.Status(t.hasConsumers())
+	status.Totals = t.q.totals()
+	switch {
+	case t.q.term != t || t.outage.err != nil:
+		status.Bottleneck = queue.BottleneckUnavailable
+	case status.Bottleneck == queue.BottleneckConsumers && t.demand.waiting > 0 && t.asker.asks != nil:
+		status.Bottleneck = queue.BottleneckBudget // they are there, and wait for its store to answer
+	}
 	return status
 }
 

@@ -21,7 +21,7 @@ func (t *term) peekBudgets() (next int64) {
 	}
 	t.asker.peeking = true
 	cfg := t.cfg
-	t.spawn(func() { t.peek(cfg, peeks) })
+	t.tasks.Go(func() { t.peek(cfg, peeks) })
 	return sched.Never
 }
 

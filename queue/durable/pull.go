@@ -53,20 +53,20 @@ func (q *Queue) Pull(ctx context.Context, pull Pull) ([]queue.Job, error) {
 	if pull.MaxBytes <= 0 {
 		pull.MaxBytes = math.MaxInt64
 	}
-	t, err := q.lock()
+	p := &puller{Pull: pull, gone: ctx.Done(), answer: make(chan []sched.Release, 1)}
+	var outage *outage
+	t, err := q.withTerm(func(t *term) error {
+		if t.pullers.Len() >= maxWaiters {
+			return queue.ErrUnavailable.Withf("%d pulls are waiting on the queue, which is the limit", maxWaiters)
+		}
+		p.place, outage = t.pullers.PushBack(p), t.outage
+		t.demand.arrive(t.clock.now(), p.Max)
+		t.step()
+		return nil
+	})
 	if err != nil {
 		return nil, err
 	}
-	if t.pullers.Len() >= maxWaiters {
-		q.mu.Unlock()
-		return nil, queue.ErrUnavailable.Withf("%d pulls are waiting on the queue, which is the limit", maxWaiters)
-	}
-	p := &puller{Pull: pull, gone: ctx.Done(), answer: make(chan []sched.Release, 1)}
-	p.place = t.pullers.PushBack(p)
-	t.demand.arrive(t.clock.now(), p.Max)
-	t.step()
-	outage := t.outage
-	q.mu.Unlock()
 
 	releases, err := t.awaitAnswer(ctx, p, outage)
 	if err != nil {
@@ -96,7 +96,7 @@ func (t *term) awaitAnswer(ctx context.Context, p *puller, outage *outage) ([]sc
 			}
 			giveUp = true
 			wait.Reset(patience)
-			t.markOverdue(p)
+			t.locked(func() { t.markOverdue(p) })
 		case <-outage.begun:
 			return nil, t.withdraw(p, outage.err)
 		case <-ctx.Done():
@@ -106,8 +106,6 @@ func (t *term) awaitAnswer(ctx context.Context, p *puller, outage *outage) ([]sc
 }
 
 func (t *term) markOverdue(p *puller) {
-	t.q.mu.Lock()
-	defer t.q.mu.Unlock()
 	if p.place != nil {
 		p.lastPlan, _ = t.sched.Plans()
 		p.overdueAt = t.clock.now()
@@ -118,18 +116,21 @@ func (t *term) markOverdue(p *puller) {
 
 // withdraw ends a pull, takes back any jobs that it was given at the last moment, and returns why.
 func (t *term) withdraw(p *puller, why error) error {
-	t.q.mu.Lock()
-	defer t.q.mu.Unlock()
-	if p.place != nil {
-		t.answer(t.clock.now(), p, nil)
-	}
-	for _, r := range <-p.answer {
-		if !t.ended {
-			// This fails only if the lease has lapsed, which takes the job back too.
-			_ = t.sched.Settle(r.Seq, r.Lease, &queue.Settlement{Outcome: queue.OutcomeRelease})
+	t.locked(func() {
+		if t.broken {
+			return
 		}
-	}
-	t.step()
+		if p.place != nil {
+			t.answer(t.clock.now(), p, nil)
+		}
+		for _, r := range <-p.answer {
+			if !t.ended {
+				// This fails only if the lease has lapsed, which takes the job back too.
+				_ = t.sched.Settle(r.Seq, r.Lease, &queue.Settlement{Outcome: queue.OutcomeRelease})
+			}
+		}
+		t.step()
+	})
 	return why
 }
 

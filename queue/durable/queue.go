@@ -26,6 +26,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/sluice/sluice/internal/streams"
 	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
@@ -34,8 +35,11 @@ import (
 	"github.com/sluice/sluice/queue/internal/streamlog"
 )
 
-// retryPause is the wait before a failed request to the stream is made again.
-const retryPause = 200 * time.Millisecond
+const (
+	// retryPause is the wait before a failed request to the stream is made again.
+	retryPause   = 200 * time.Millisecond
+	longestPause = 5 * time.Second
+)
 
 // Options are a queue's surroundings. Every field is optional.
 type Options struct {
@@ -54,6 +58,9 @@ type Options struct {
 	Budgets Budgets
 	// Clock is for owners on several machines; default: this machine's.
 	Clock Clock
+	// Readers returns the newest format that all who may take the queue over can read,
+	// and nothing newer is written. It must be quick. Default: [NewestFormat].
+	Readers func() int
 	// OnPhase hears of each phase, perhaps more than once. It must be quick, and must not call the queue.
 	OnPhase func(Phase)
 }
@@ -72,10 +79,13 @@ type store interface {
 // A Queue is safe for concurrent use.
 type Queue struct {
 	name      string
-	cfg       atomic.Pointer[queue.Config] // changed with mu held
+	cfg       atomic.Pointer[queue.Config]
 	budgets   Budgets
 	store     store
 	quotas    quotas
+	witness   witness
+	cache     *cache
+	readers   func() int
 	jam       jam
 	logger    *slog.Logger
 	accepting func() error
@@ -127,6 +137,8 @@ func start(store store, name string, cfg queue.Config, opts Options) (*Queue, er
 		dirty:   make(chan struct{}, 1),
 		urgent:  make(chan struct{}, 1),
 		quotas:  noQuotas{},
+		witness: noWitness{},
+		readers: opts.Readers,
 		down:    queue.ErrUnavailable.Withf("the queue is starting"),
 	}
 	if q.wall == nil {
@@ -135,6 +147,17 @@ func start(store store, name string, cfg queue.Config, opts Options) (*Queue, er
 	q.cfg.Store(&cfg)
 	if limited, ok := store.(quotas); ok {
 		q.quotas = limited
+	}
+	if witness, ok := store.(witness); ok {
+		q.witness = witness
+	}
+	if opts.Storage != nil {
+		q.cache = opts.Storage.cache
+	} else {
+		q.cache = newCache(defaultCacheBytes)
+	}
+	if q.readers == nil {
+		q.readers = func() int { return NewestFormat }
 	}
 	q.quotas.SetLargest(busyBound(cfg.MaxBytes))
 	q.quotas.OnShort(func() { wake.Nudge(q.dirty) })
@@ -158,7 +181,13 @@ func (q *Queue) run(ctx context.Context) {
 	defer close(q.stopped)
 	defer q.store.Close()
 	for reported := ""; ; {
+		began := time.Now()
 		t, err := q.recoverUnjammed(ctx)
+		// A long log that cannot be read to its end is not read over and over without a rest.
+		pause := retryPause
+		if errors.Is(err, streamlog.ErrUnread) {
+			pause = min(max(pause, time.Since(began)), longestPause)
+		}
 		if err == nil {
 			reported, err = "", t.serve(ctx)
 		}
@@ -176,16 +205,20 @@ func (q *Queue) run(ctx context.Context) {
 			q.logger.Warn("the queue has stopped here", "cause", err)
 			q.setDown(Deposed, "the queue has stopped: "+err.Error())
 			return
-		case unreadable:
-			q.logger.Error("the queue has stopped, and its stream is left as it is", "cause", err)
-			q.setDown(Stopped, "the queue has stopped: "+err.Error())
+		case unreadable, errors.Is(err, streams.ErrDamaged):
+			cure := "run sluice repair " + q.name
+			if _, newer := errors.AsType[record.VersionError](err); newer {
+				cure = "run the release that wrote it"
+			}
+			q.logger.Error("the queue has stopped, and its stream is left as it is", "cause", err, "cure", cure)
+			q.setDown(Stopped, fmt.Sprintf("the queue has stopped: %v; %s", err, cure))
 			return
 		case err.Error() != reported:
 			reported = err.Error()
 			q.logger.Warn("the queue is not available, and will keep trying", "cause", err)
 		}
 		q.setDown(Reading, err.Error())
-		wake.Sleep(ctx, retryPause)
+		wake.Sleep(ctx, pause)
 	}
 }
 
@@ -207,10 +240,9 @@ func (q *Queue) Close() {
 // Ready returns nil if the queue can accept a job, room permitting, and
 // otherwise a [queue.ErrUnavailable] that says why not.
 func (q *Queue) Ready() error {
-	if _, err := q.lock(); err != nil {
+	if _, err := q.withTerm(func(*term) error { return nil }); err != nil {
 		return err
 	}
-	q.mu.Unlock()
 	if err := q.store.Reachable(); err != nil {
 		return queue.ErrUnavailable.Withf("%v", err)
 	}
@@ -225,31 +257,16 @@ func (q *Queue) refusing() error {
 	return nil
 }
 
-// lock returns the current term with q.mu held, or an error without.
-func (q *Queue) lock() (*term, error) {
-	q.mu.Lock()
-	err := q.down
-	if q.term != nil {
-		err = q.term.outage.err
-	}
-	if err != nil {
-		q.mu.Unlock()
-		return nil, err
-	}
-	return q.term, nil
-}
-
 // do runs a command on the scheduler, and returns once all that it wrote or
 // could have seen is stored.
 func (q *Queue) do(ctx context.Context, command func(*term) error) error {
-	t, err := q.lock()
-	if err != nil {
+	var stored point
+	_, err := q.withTerm(func(t *term) error {
+		t.advance()
+		err := command(t)
+		stored = t.commitPoint()
+		t.step()
 		return err
-	}
-	t.advance()
-	err = command(t)
-	stored := t.commitPoint()
-	t.step()
-	q.mu.Unlock()
+	})
 	return cmp.Or(stored.wait(ctx), err)
 }

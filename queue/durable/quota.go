@@ -29,7 +29,7 @@ type quotas interface {
 	Admit(use streamlog.Use, size, bytes int64) streamlog.Verdict
 	Refund(bytes int64)
 	Room(size int64) streamlog.Room
-	TakeTurn(ctx context.Context) (end func(), err error)
+	TakeTurn(ctx context.Context, alone bool) (end func(), err error)
 	Gain(floor uint64, size int) int64
 	PurgeAndAppend(ctx context.Context, floor uint64, f record.Frame, refusal error) error
 	SetLargest(size int64)
@@ -42,7 +42,7 @@ type noQuotas struct{}
 func (noQuotas) Admit(streamlog.Use, int64, int64) streamlog.Verdict { return streamlog.Verdict{} }
 func (noQuotas) Refund(int64)                                        {}
 func (noQuotas) Room(int64) streamlog.Room                           { return streamlog.Plenty }
-func (noQuotas) TakeTurn(context.Context) (func(), error)            { return func() {}, nil }
+func (noQuotas) TakeTurn(context.Context, bool) (func(), error)      { return func() {}, nil }
 func (noQuotas) SetLargest(int64)                                    {}
 func (noQuotas) OnShort(func())                                      {}
 func (noQuotas) Gain(uint64, int) int64                              { return 0 }
@@ -142,30 +142,32 @@ func (t *term) watchGarbage() (urgent bool) {
 // cleanForQuota cleans a log that has too much garbage for its quotas, until
 // half of that is gone or each frame has been copied once.
 func (t *term) cleanForQuota(ctx context.Context) error {
-	t.q.mu.Lock()
-	defer t.q.mu.Unlock()
 	s := &t.commit.space
-	s.cleaning = true
-	defer func() {
+	var (
+		last uint64
+		over bool
+	)
+	t.locked(func() { s.cleaning, last, over = true, t.commit.stored, t.overQuotaBound(t.room(), 1) })
+	defer t.locked(func() {
 		heldBack := s.mostPlans == 0
 		s.cleaning = false
 		if heldBack {
 			t.watchGarbage()
 			t.step()
 		}
-	}()
-	for last, part := t.commit.stored, 1.0; t.overQuotaBound(t.room(), part); part = 0.5 {
-		t.q.mu.Unlock()
-		err := t.cleanStep(ctx)
-		t.q.mu.Lock()
-		if err != nil {
+	})
+	for over {
+		if err := t.cleanStep(ctx); err != nil {
 			return err
 		}
-		if t.sched.Floor() > last {
+		t.locked(func() {
+			if t.sched.Floor() <= last {
+				over = t.overQuotaBound(t.room(), 0.5)
+				return
+			}
 			size, live := t.sched.Usage()
-			s.needed, s.excess, s.frames = t.logSize(), max(0, size-live), t.room().Frames
-			break
-		}
+			s.needed, s.excess, s.frames, over = t.logSize(), max(0, size-live), t.room().Frames, false
+		})
 	}
 	return nil
 }
@@ -174,12 +176,16 @@ func (t *term) cleanForQuota(ctx context.Context) error {
 // room and they are a fair part of the log. Otherwise a queue that has drained
 // would refuse jobs until keep.finished has passed.
 func (t *term) giveWay(ctx context.Context) error {
-	t.q.mu.Lock()
-	size, _ := t.sched.Usage()
-	finished := t.sched.FinishedUsage()
-	short := t.commit.space.refusedLately || t.room().Short
-	t.commit.space.refusedLately = false
-	t.q.mu.Unlock()
+	var (
+		size, finished int64
+		short          bool
+	)
+	t.locked(func() {
+		size, _ = t.sched.Usage()
+		finished = t.sched.FinishedUsage()
+		short = t.commit.space.refusedLately || t.room().Short
+		t.commit.space.refusedLately = false
+	})
 	if !short || finished < max(size/4, leastFinished) {
 		return nil
 	}

@@ -20,16 +20,19 @@ func (q *Queue) Reconfigure(cfg queue.Config) error {
 	if err != nil {
 		return fmt.Errorf("queue %q: %w", q.name, err)
 	}
-	q.mu.Lock()
-	defer q.mu.Unlock()
 	if reflect.DeepEqual(q.cfg.Load(), &cfg) {
 		return nil
 	}
 	q.cfg.Store(&cfg)
 	q.quotas.SetLargest(busyBound(cfg.MaxBytes))
-	if t := q.term; t != nil && !t.ended {
-		t.reconfigure()
-		t.step()
+	// A term that opens from now on takes it up by itself.
+	if t := q.current(); t != nil {
+		t.locked(func() {
+			if !t.ended {
+				t.reconfigure()
+				t.step()
+			}
+		})
 	}
 	return nil
 }

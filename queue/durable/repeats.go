@@ -20,16 +20,17 @@ func (q *Queue) Repeats(ctx context.Context, subs []queue.Submission) ([]bool, e
 		for i := range probes {
 			probes[i] = sched.ProbeOf(&subs[start+i])
 		}
-		t, err := q.lock()
+		_, err := q.withTerm(func(t *term) error {
+			t.advance()
+			for i, probe := range probes {
+				repeats[start+i] = t.sched.Knows(probe)
+			}
+			t.step()
+			return nil
+		})
 		if err != nil {
 			return nil, err
 		}
-		t.advance()
-		for i, probe := range probes {
-			repeats[start+i] = t.sched.Knows(probe)
-		}
-		t.step()
-		q.mu.Unlock()
 	}
 	return repeats, nil
 }

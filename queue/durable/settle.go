@@ -11,18 +11,22 @@ import (
 // them may or may not have been made; it is safe to send them again.
 func (q *Queue) Settle(ctx context.Context, settlements ...queue.Settlement) ([]error, error) {
 	refusals := make([]error, len(settlements))
-	t, err := q.lock()
-	if err != nil {
-		return nil, err
-	}
-	for i := 0; ; {
+	var (
+		i        int
+		stored   point
+		backedUp bool
+	)
+	some := func(t *term) error {
 		t.advance()
 		for end := min(len(settlements), i+perLock); i < end && t.log.Pending() < maxBacklog; i++ {
 			refusals[i] = t.settle(&settlements[i])
 		}
-		stored, backedUp := t.commitPoint(), t.log.Pending() >= maxBacklog
+		stored, backedUp = t.commitPoint(), t.log.Pending() >= maxBacklog
 		t.step()
-		q.mu.Unlock()
+		return nil
+	}
+	t, err := q.withTerm(some)
+	for ; err == nil; err = t.command(func() error { return some(t) }) {
 		if backedUp || i == len(settlements) {
 			if err := stored.wait(ctx); err != nil {
 				return nil, err
@@ -31,10 +35,8 @@ func (q *Queue) Settle(ctx context.Context, settlements ...queue.Settlement) ([]
 		if i == len(settlements) {
 			return refusals, nil
 		}
-		if err := t.lock(); err != nil {
-			return nil, err
-		}
 	}
+	return nil, err
 }
 
 func (t *term) settle(st *queue.Settlement) error {

@@ -15,6 +15,10 @@ import (
 // leaf link, would store the frames of a queue of the same name.
 var ErrSharedSubject = streamlog.ErrTwin
 
+// Marks keep, outside each queue's stream, how far it had got, so that a stream
+// which has lost its end stops its queue.
+type Marks = streamlog.Marks
+
 // StorageOptions describe a [Storage]. Every field is optional.
 type StorageOptions struct {
 	Namespace string // of the streams and their subjects; default "sluice"
@@ -25,15 +29,22 @@ type StorageOptions struct {
 	Private bool
 	// Nodes returns how many processes write to the namespace, and so share its
 	// quotas. It must be quick. Default: 1.
-	Nodes  func() int
+	Nodes func() int
+	// CacheBytes bounds the stored frames that the queues together keep in memory. Default: 128 MiB.
+	CacheBytes int64
+	// Marks goes with Private. Default: the marks are kept in a stream.
+	Marks  Marks
 	Logger *slog.Logger
 }
 
 // A Storage is JetStream as the queues of one process share it. Queues that are
-// opened on the same Storage take turns to read their streams, and stop
+// opened on the same Storage share one cache, take turns to read their streams, and stop
 // accepting jobs together before a quota is reached. It is safe for concurrent
 // use, and needs no closing.
-type Storage struct{ store *streamlog.Store }
+type Storage struct {
+	store *streamlog.Store
+	cache *cache
+}
 
 // NewStorage sends nothing, so nc need not be connected yet.
 func NewStorage(nc *nats.Conn, opts StorageOptions) (*Storage, error) {
@@ -42,12 +53,13 @@ func NewStorage(nc *nats.Conn, opts StorageOptions) (*Storage, error) {
 		return nil, err
 	}
 	store, err := streamlog.NewStore(nc, streamlog.Options{
-		Namespace: opts.Namespace, Domain: opts.Domain, Replicas: opts.Replicas, Private: opts.Private, Nodes: opts.Nodes, Logger: opts.Logger,
+		Namespace: opts.Namespace, Domain: opts.Domain, Replicas: opts.Replicas, Private: opts.Private, Nodes: opts.Nodes,
+		Marks: opts.Marks, Logger: opts.Logger,
 	})
 	if err != nil {
 		return nil, err
 	}
-	return &Storage{store}, nil
+	return &Storage{store: store, cache: newCache(cmp.Or(opts.CacheBytes, defaultCacheBytes))}, nil
 }
 
 // Stored returns the names of the queues that have a stream.

@@ -58,11 +58,14 @@ func (q *Queue) Submit(ctx context.Context, subs ...queue.Submission) []queue.Ad
 // admit gives the offers to the scheduler as the log has room for them. It
 // returns how many it reached, and why it stopped there.
 func (q *Queue) admit(ctx context.Context, pending []admission) (t *term, reached int, err error) {
-	if t, err = q.lock(); err != nil {
+	var outage *outage
+	t, err = q.withTerm(func(t *term) error {
+		outage = t.outage
+		return nil
+	})
+	if err != nil {
 		return nil, 0, err
 	}
-	outage := t.outage
-	q.mu.Unlock()
 	if err := t.enterDoor(ctx, outage); err != nil {
 		return t, 0, err
 	}
@@ -74,36 +77,39 @@ func (q *Queue) admit(ctx context.Context, pending []admission) (t *term, reache
 		if err := cmp.Or(ctx.Err(), q.refusing()); err != nil {
 			return t, reached, err
 		}
-		if err := t.lock(); err != nil {
+		room, unsure := point{}, false
+		err := t.command(func() error {
+			t.advance()
+			room = t.roomPoint()
+			for end := min(len(pending), reached+perLock); reached < end && room.reached(); reached++ {
+				a := &pending[reached]
+				if a.err != nil {
+					continue
+				}
+				if full == nil {
+					verdict := t.submitWithinQuota(a)
+					unsure = verdict.Unsure && (unsureSince.IsZero() || time.Since(unsureSince) < patience)
+					if unsure {
+						break
+					}
+					if verdict.Full != "" {
+						full = t.quotaRefusal(verdict.Full)
+					}
+				}
+				if full != nil {
+					t.refuseForQuota(a, full)
+				}
+				if a.err == nil {
+					a.stored, room = t.commitPoint(), t.roomPoint()
+					t.commit.submitted = t.log.Last()
+				}
+			}
+			t.step()
+			return nil
+		})
+		if err != nil {
 			return t, reached, err
 		}
-		t.advance()
-		room, unsure := t.roomPoint(), false
-		for end := min(len(pending), reached+perLock); reached < end && room.reached(); reached++ {
-			a := &pending[reached]
-			if a.err != nil {
-				continue
-			}
-			if full == nil {
-				verdict := t.submitWithinQuota(a)
-				unsure = verdict.Unsure && (unsureSince.IsZero() || time.Since(unsureSince) < patience)
-				if unsure {
-					break
-				}
-				if verdict.Full != "" {
-					full = t.quotaRefusal(verdict.Full)
-				}
-			}
-			if full != nil {
-				t.refuseForQuota(a, full)
-			}
-			if a.err == nil {
-				a.stored, room = t.commitPoint(), t.roomPoint()
-				t.commit.submitted = t.log.Last()
-			}
-		}
-		t.step()
-		q.mu.Unlock()
 		if unsure {
 			unsureSince = cmp.Or(unsureSince, time.Now())
 			wake.Sleep(ctx, askQuotaAgain)

@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
+	"math"
 	"sync"
 	"time"
 
@@ -34,11 +35,14 @@ type term struct {
 	end   context.CancelCauseFunc
 	tasks sync.WaitGroup
 
-	ended  bool // no more commands are taken
-	outage *outage
-	commit committer
-	frames frames
-	asker  asker
+	ended   bool   // no more commands are taken
+	broken  bool   // by a panic, so nothing more is stored either
+	readers int    // as last given to sched
+	loss    string // to report once the term is open
+	outage  *outage
+	commit  committer
+	frames  frames
+	asker   asker
 
 	timer    *time.Timer // calls step
 	timerAt  int64
@@ -66,12 +70,19 @@ func (q *Queue) recover(ctx context.Context) (*term, error) {
 		outage: newOutage(), watchers: make(map[uint64][]*watcher), asker: asker{work: make(chan struct{}, 1)},
 	}
 	t.asker.batch, t.sched.CanPeek = q.budgets.(BatchBudgets)
+	mark, err := q.witness.LoadMark(ctx)
+	if err != nil {
+		return nil, err
+	}
 	var newest record.Header
 	last, err := q.store.Replay(ctx, func(f record.Frame) (err error) {
 		newest, err = t.sched.Restore(f)
 		return err
 	})
 	if err != nil {
+		return nil, err
+	}
+	if t.loss, err = t.holdAgainstMark(&mark, last); err != nil {
 		return nil, err
 	}
 	limit, err := q.frameLimit(q.cfg.Load())
@@ -82,7 +93,8 @@ func (q *Queue) recover(ctx context.Context) (*term, error) {
 		return nil, err
 	}
 	t.log = record.NewWriter(last+1, limit)
-	t.commit, t.frames = newCommitter(last, limit), newFrames()
+	t.commit, t.frames = newCommitter(last, limit), newFrames(q.cache)
+	t.followReaders()
 
 	var secret [16]byte
 	rand.Read(secret[:])
@@ -107,44 +119,47 @@ func (q *Queue) frameLimit(cfg *queue.Config) (int, error) {
 
 // serve runs the term until it fails or ctx ends.
 func (t *term) serve(ctx context.Context) error {
-	q := t.q
 	t.ctx, t.end = context.WithCancelCause(context.WithoutCancel(ctx))
 	t.timer = time.AfterFunc(sched.Never, t.tick)
-	q.mu.Lock()
-	opened := t.commitPoint().signal
-	q.mu.Unlock()
+	var opened chan struct{}
+	t.locked(func() { opened = t.commitPoint().signal })
 	t.tasks.Go(t.appendFrames)
 
 	for t.ctx.Err() == nil {
 		select {
 		case <-opened:
 			opened = nil
-			t.open()
+			t.locked(t.open)
 		case <-ctx.Done():
 			t.close()
 		case <-t.ctx.Done():
 		}
 	}
 	cause := context.Cause(t.ctx)
-	q.mu.Lock()
-	t.ended = true
-	t.timer.Stop()
-	t.beginOutage(queue.ErrUnavailable.Withf("%v", cause))
-	q.mu.Unlock()
+	t.locked(func() {
+		t.ended = true
+		t.timer.Stop()
+		t.beginOutage(queue.ErrUnavailable.Withf("%v", cause))
+	})
 	t.tasks.Wait()
+	t.frames.cached.dropBelow(math.MaxUint64)
 	return cause
 }
 
 // open begins to take commands, once the term's first frame has fenced out its predecessor.
 func (t *term) open() {
 	q := t.q
-	q.mu.Lock()
-	defer q.mu.Unlock()
 	q.term, q.down = t, nil
 	q.enter(Serving)
 	t.tasks.Go(t.clean)
 	if q.budgets != nil {
 		t.tasks.Go(t.spendBudgets)
+	}
+	if q.witness.CheckEvery() > 0 {
+		t.tasks.Go(t.watchStream)
+	}
+	if t.loss != "" {
+		q.logger.Error("the queue has lost what it had stored", "cause", t.loss)
 	}
 	t.reconfigure()
 	t.step()
@@ -156,40 +171,40 @@ func (t *term) open() {
 // close ends the term in good order.
 func (t *term) close() {
 	q := t.q
-	q.mu.Lock()
-	t.ended, t.commit.held = true, false
-	q.term, q.down = nil, queue.ErrUnavailable.Withf("the queue is closed")
-	t.sched.Close()
-	stored, closed := t.commitPoint(), q.down
-	t.wakeWriter()
-	q.mu.Unlock()
+	var stored point
+	closed := queue.ErrUnavailable.Withf("the queue is closed")
+	t.locked(func() {
+		t.ended, t.commit.held = true, false
+		q.term, q.down = nil, closed
+		t.sched.Close()
+		stored = t.commitPoint()
+		t.wakeWriter()
+	})
 	if err := stored.wait(t.ctx); err != nil {
 		q.logger.Warn("the queue closed with records not stored, which nobody was told are stored", "cause", err)
 	}
 	t.end(closed)
 }
 
-// lock takes q.mu if this term is still taking commands.
-func (t *term) lock() error {
-	current, err := t.q.lock()
-	if err == nil && current != t {
-		t.q.mu.Unlock()
-		return queue.ErrUnavailable.Withf("the queue had to read its stream again")
+func (t *term) followReaders() {
+	if readers := t.q.readers(); readers != t.readers {
+		t.readers = readers
+		t.sched.SetReaders(readers)
 	}
-	return err
 }
 
 func (t *term) advance() int64 {
 	now := t.clock.now()
+	t.followReaders()
 	t.sched.Advance(now)
 	return now
 }
 
 func (t *term) tick() {
-	t.q.mu.Lock()
-	defer t.q.mu.Unlock()
-	t.timerAt = sched.Never
-	t.step()
+	t.locked(func() {
+		t.timerAt = sched.Never
+		t.step()
+	})
 }
 
 // step does all that is due, and sets the timer for what comes due next. It

@@ -14,10 +14,10 @@ type Mark struct {
 
 // Encode returns the mark as it is stored.
 func (m *Mark) Encode() []byte {
-	w := &Writer{epoch: m.Epoch, limit: recordRoom, seq: m.Frame, open: make([]byte, headerSize, recordRoom/2)}
+	w := NewWriter(m.Frame, recordRoom)
+	w.epoch = m.Epoch
 	w.Head(&m.Head)
-	f := Frame{Seq: m.Frame, Data: w.open}
-	f.seal(m.Header)
+	f, _ := w.Take(m.Now, m.Wall)
 	return f.Data
 }
 

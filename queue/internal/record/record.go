@@ -38,6 +38,19 @@ type Visitor interface {
 	Spend(frame uint64, s Spend)
 }
 
+// Ignore is a [Visitor] that does nothing, for others to embed.
+type Ignore struct{}
+
+func (Ignore) Head(Head)                       {}
+func (Ignore) Key(uint64, Key)                 {}
+func (Ignore) Job(Job)                         {}
+func (Ignore) Move(uint64, Status)             {}
+func (Ignore) Note(uint64, NoteKind, Ref)      {}
+func (Ignore) Forget(uint64, queue.State)      {}
+func (Ignore) Idempotency(uint64, Idempotency) {}
+func (Ignore) DropIdempotency(uint64)          {}
+func (Ignore) Spend(uint64, Spend)             {}
+
 // A Ref locates bytes in the log.
 type Ref struct {
 	Frame       uint64

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"math"
+	"sync"
 
 	"github.com/sluice/sluice/algorithms"
 	"github.com/sluice/sluice/queue"
@@ -20,12 +21,17 @@ type Writer struct {
 	full  []Frame // waiting to be taken, oldest first
 	seq   uint64  // of the open frame
 	open  []byte
+
+	borrowed *[]byte // holds open, once that has a record
+	empty    [headerSize]byte
 }
 
 // NewWriter returns a writer whose first frame has the given sequence, and
 // whose frames take at most limit bytes unless one record is larger.
 func NewWriter(first uint64, limit int) *Writer {
-	return &Writer{epoch: first, limit: limit, seq: first, open: make([]byte, headerSize)}
+	w := &Writer{epoch: first, limit: limit, seq: first}
+	w.open = w.empty[:]
+	return w
 }
 
 // Last returns the newest frame that holds a record. Everything written so far
@@ -75,9 +81,15 @@ func (w *Writer) Take(now, wall int64) (Frame, bool) {
 func (w *Writer) cut() {
 	w.full = append(w.full, Frame{Seq: w.seq, Data: bytes.Clone(w.open)})
 	w.seq++
-	w.open = w.open[:headerSize]
-	w.open[versionAt] = Plain
+	if w.borrowed != nil {
+		*w.borrowed = w.open[:0]
+		buffers.Put(w.borrowed)
+	}
+	w.open, w.borrowed = w.empty[:], nil
 }
+
+// buffers are lent to writers for one frame each, so that an idle queue holds none.
+var buffers = sync.Pool{New: func() any { return new([]byte) }}
 
 // Together makes the next few records, whose payloads and notes come to n
 // bytes, share a frame, so that all or none of them are stored.
@@ -91,6 +103,10 @@ func (w *Writer) reserve(n int) {
 
 func (w *Writer) begin(tag byte, n int) {
 	w.reserve(n + recordRoom)
+	if w.borrowed == nil {
+		w.borrowed = buffers.Get().(*[]byte)
+		w.open = append(*w.borrowed, w.empty[:]...)
+	}
 	w.open = append(w.open, tag)
 }
 

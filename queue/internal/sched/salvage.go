@@ -17,6 +17,12 @@ const (
 	leaseMargin = 1 << 16
 )
 
+// SkipIDs makes the next jobs' numbers, and so their ids, pass all that a log
+// which has gone back in time may have given. given is the highest known of those.
+func (s *Scheduler) SkipIDs(given uint64) {
+	s.head.LastSeq = (max(s.head.LastSeq, given)+seqMargin)/seqStep*seqStep + seqStep
+}
+
 // A Salvage reads what is left of a damaged log, and writes it out as a whole one.
 type Salvage struct {
 	s       *Scheduler
@@ -113,6 +119,9 @@ func (v *Salvage) Kept() (counts queue.Counts, finished int) {
 	return v.s.tally.counts(), v.s.jobs.count(v.s.finished)
 }
 
+// Head returns the state of the queue as a whole.
+func (v *Salvage) Head() record.Head { return v.s.head }
+
 // KnowsSecret reports whether the jobs keep their ids.
 func (v *Salvage) KnowsSecret() bool { return v.headAt != 0 }
 
@@ -123,7 +132,7 @@ func (v *Salvage) Begin(log *record.Writer, floor uint64, secret [16]byte) {
 	if !v.KnowsSecret() {
 		head.Secret = secret
 	}
-	head.LastSeq = (head.LastSeq+seqMargin)/seqStep*seqStep + seqStep
+	v.s.SkipIDs(0)
 	head.Floor, head.Closed = floor, false
 	log.Head(head)
 }

@@ -113,6 +113,9 @@ func New(cfg queue.Config, counters *Counters) *Scheduler {
 // Secret returns the queue's secret, which its first owner chose.
 func (s *Scheduler) Secret() [16]byte { return s.head.Secret }
 
+// Head returns the state of the queue as a whole.
+func (s *Scheduler) Head() record.Head { return s.head }
+
 // LastSeq returns the sequence of the newest job.
 func (s *Scheduler) LastSeq() uint64 { return s.head.LastSeq }
 

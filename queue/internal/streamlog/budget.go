@@ -129,10 +129,11 @@ type replayLanes struct {
 	first lane // the first turn of a replay
 	later lane // its other turns
 	retry lane // the first turn of a replay that follows a failed one
+	marks lane // the fetching of its mark
 }
 
 func newReplayLanes() replayLanes {
-	return replayLanes{first: make(lane, 16), later: make(lane, 4), retry: make(lane, 16)}
+	return replayLanes{first: make(lane, 16), later: make(lane, 4), retry: make(lane, 16), marks: make(lane, 64)}
 }
 
 // A lane holds a token for each replay that has its turn.

@@ -11,7 +11,7 @@ import (
 	"github.com/sluice/sluice/queue/internal/record"
 )
 
-// ErrNotFound is the stream leader's word that it has no such frame.
+// ErrNotFound means that the stream's leader has no such frame.
 var ErrNotFound = errors.New("no such frame")
 
 // Read returns one frame. It waits for its turn among the reads of all the store's logs.
@@ -50,7 +50,11 @@ func (l *Log) readFromAny(ctx context.Context, seq uint64) (record.Frame, error)
 		return record.Frame{Seq: seq, Data: msg.Data}, nil
 	}
 	// Any replica may have answered, and one that lags knows nothing of new frames.
-	return l.readFromLeader(ctx, seq)
+	f, err := l.readFromLeader(ctx, seq)
+	if errors.Is(err, ErrNotFound) {
+		err = l.confirmMissing(ctx, seq)
+	}
+	return f, err
 }
 
 func (l *Log) readFromLeader(ctx context.Context, seq uint64) (record.Frame, error) {

@@ -91,6 +91,9 @@ func (r *replay) run(ctx context.Context) error {
 			if _, err := r.Read(ctx, r.last); errors.Is(err, ErrNotFound) {
 				return record.Missing(r.last)
 			}
+			if _, err := r.Read(ctx, r.next); errors.Is(err, ErrUnread) {
+				return err
+			}
 			if patience == lastPatience || !wake.Sleep(ctx, patience/4-time.Since(began)) {
 				return err
 			}
@@ -184,6 +187,11 @@ func (r *replay) getEach(ctx context.Context) error {
 func (r *replay) visitAll(ctx context.Context, frames []record.Frame) error {
 	r.turn.progress()
 	for _, f := range frames {
+		if f.Seq > r.next { // a consumer also passes over what its server fails to load
+			if err := r.confirmMissing(ctx, r.next); !errors.Is(err, ErrNotFound) {
+				return err
+			}
+		}
 		if err := r.visit(f); err != nil {
 			return err
 		}

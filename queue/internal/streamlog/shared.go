@@ -35,8 +35,9 @@ const (
 // little old. So each node counts what it has admitted since, and takes no more
 // than its part of the room before the next reading shows what the others took.
 type sharedQuotas struct {
-	store   *Store
-	copying lane // lets one log at a time clean while there is little room
+	store    *Store
+	copying  lane // lets one log at a time clean while there is little room
+	cleaning lane // and a few otherwise
 
 	mu        sync.Mutex
 	logs      map[*Log]*sharer
@@ -68,6 +69,7 @@ type tally struct {
 
 func (s *sharedQuotas) init(store *Store) {
 	s.store, s.logs, s.copying = store, make(map[*Log]*sharer), make(lane, 1)
+	s.cleaning = make(lane, 4)
 	s.server.probe.JetStream = store.js
 }
 
@@ -98,10 +100,15 @@ func (l *Log) OnShort(hook func()) {
 	s.logs[l].onShort = hook
 }
 
-// TakeTurn waits until no other log of the store is copying under [Room.Shared].
+// TakeTurn waits until few other logs of the store are copying, which bounds the
+// memory for that, or with alone, as under [Room.Shared], until none is doing so alone.
 // A log that is stuck loses its turn after half a second.
-func (l *Log) TakeTurn(ctx context.Context) (end func(), err error) {
-	turn, err := l.store.shared.copying.enter(ctx)
+func (l *Log) TakeTurn(ctx context.Context, alone bool) (end func(), err error) {
+	lane := l.store.shared.cleaning
+	if alone {
+		lane = l.store.shared.copying
+	}
+	turn, err := lane.enter(ctx)
 	if err != nil {
 		return nil, err
 	}

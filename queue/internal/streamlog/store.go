@@ -13,6 +13,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+	"golang.org/x/time/rate"
 
 	"github.com/sluice/sluice/internal/streams"
 	"github.com/sluice/sluice/internal/wire"
@@ -29,7 +30,9 @@ type Options struct {
 	// looked for, and that its memory is this process's.
 	Private bool
 	// Nodes returns how many processes write to the namespace. It must be quick. Default: 1.
-	Nodes  func() int
+	Nodes func() int
+	// Marks, if set, keeps the logs' marks in place of a stream.
+	Marks  Marks
 	Logger *slog.Logger
 }
 
@@ -44,6 +47,8 @@ type Store struct {
 	reads   *readBudget
 	replays replayLanes
 	opening openPace
+	marks   markStream
+	checks  *rate.Limiter
 	shared  sharedQuotas
 	twins   sync.Map // holds the name of each queue whose subject a second stream takes
 
@@ -64,6 +69,7 @@ func NewStore(nc *nats.Conn, opts Options) (*Store, error) {
 		opts.Nodes = func() int { return 1 }
 	}
 	s := &Store{opts: opts, nc: nc, js: js, reads: newReadBudget(nc), replays: newReplayLanes(), locating: make(chan struct{}, 1)}
+	s.marks.turn, s.checks = make(chan struct{}, 1), rate.NewLimiter(5*checksPerSecond, 5*checksPerSecond)
 	s.shared.init(s)
 	return s, nil
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+	"golang.org/x/time/rate"
 
 	"github.com/sluice/sluice/internal/streams"
 	"github.com/sluice/sluice/internal/wire"
@@ -36,6 +37,8 @@ type Log struct {
 	claims  claims
 	sizes   frameSizes
 	limits  streamLimits
+	mark    logMark
+	checks  *rate.Limiter
 	turn    chan struct{} // held by the one read that is waiting for the store's budget
 	failed  bool          // the last replay did
 
@@ -51,7 +54,7 @@ func (s *Store) Log(queueName string) *Log {
 	l := &Log{
 		store: s, nc: s.nc, js: s.js, queue: queueName, turn: make(chan struct{}, 1),
 		name: wire.Stream(s.opts.Namespace, queueName), subject: wire.Subject(s.opts.Namespace, "log", queueName),
-		claims: claims{nc: s.nc},
+		claims: claims{nc: s.nc}, checks: rate.NewLimiter(checksPerSecond, checksPerSecond),
 	}
 	l.ctx, l.cancel = context.WithCancel(context.Background())
 	s.shared.add(l)
@@ -79,6 +82,7 @@ func (l *Log) Close() {
 	l.cancel()
 	l.tasksMu.Unlock()
 	l.tasks.Wait()
+	_ = l.FlushMark(context.Background()) // or the mark stays older, and is still true
 	l.store.shared.remove(l)
 	l.claims.stop()
 }

@@ -91,6 +91,7 @@ func (n *Node) hear(from string, data []byte) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.roster.Hear(time.Now(), from, &m)
+	n.readers.Store(int64(n.roster.Readers())) // at once, as the review may be some way off
 	wake.Nudge(n.wake)
 }
 

@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
@@ -29,6 +30,7 @@ type holding struct {
 
 	served      atomic.Bool // it has read its stream, at least once
 	deposed     atomic.Bool
+	stopped     atomic.Bool                  // it is closed, or cannot read its stream
 	seen        atomic.Pointer[roster.Entry] // by the last inspection
 	inspections atomic.Int32                 // asked for since the one under way began; 0 if none is
 
@@ -46,13 +48,14 @@ func (q *Queue) take() {
 	opts.OnPhase = func(phase durable.Phase) {
 		h.served.CompareAndSwap(false, phase == durable.Serving)
 		h.deposed.CompareAndSwap(false, phase == durable.Deposed)
+		h.stopped.CompareAndSwap(false, phase == durable.Stopped)
 		if phase == durable.Deposed {
 			n.nudge()
 		}
 		n.tasks.Go(h.inspect)
 	}
 	if opts.Clock = nil; !n.opts.Alone {
-		opts.Clock = clock{q}
+		opts.Clock, opts.Readers = clock{q}, func() int { return int(n.readers.Load()) }
 	}
 	var err error
 	if h.local, err = durable.Open(n.conn, q.name, q.cfg, opts); err != nil {
@@ -138,7 +141,12 @@ func (h *holding) inspect() {
 	}
 	<-h.opened
 	for asked := h.inspections.Load(); ; asked = h.inspections.Load() {
-		entry := roster.Entry{Held: true, Serving: h.served.Load()}
+		// Unreadable is read first, so that the problem is the one that goes with it.
+		entry := roster.Entry{Held: true, Serving: h.served.Load(), Unreadable: h.stopped.Load() && !h.node.opts.Alone}
+		// A queue that is reading its stream again still has the format that it had.
+		if format := cmp.Or(h.local.Format(), h.seen.Load().Format); format > durable.FirstFormat {
+			entry.Format = format
+		}
 		if refusal, ok := errors.AsType[*queue.Error](h.local.Ready()); ok {
 			entry.Problem = refusal.Detail
 		} else {
@@ -154,13 +162,25 @@ func (h *holding) inspect() {
 	}
 }
 
+// entry is what the node reports of the queue. The node's lock is held.
+func (q *Queue) entry() roster.Entry {
+	entry, u := q.holding.entry(), &q.unreadable
+	switch {
+	case u.waiting != nil:
+		return roster.Entry{Held: entry.Held, Problem: u.problem, Unreadable: true}
+	case u.problem != "" && entry.Held && !entry.Serving:
+		entry.Problem = u.problem // until the next try has shown otherwise
+	}
+	return entry
+}
+
 // entry is what the node reports of a holding, which may be nil.
 func (h *holding) entry() roster.Entry {
 	switch {
 	case h == nil:
 		return roster.Entry{}
 	case h.ending():
-		return roster.Entry{Held: true, Problem: moving}
+		return roster.Entry{Held: true, Problem: moving, Format: h.seen.Load().Format}
 	}
 	return *h.seen.Load()
 }
@@ -190,12 +210,15 @@ func (q *Queue) review(now time.Time, doubt bool) {
 	n, h := q.node, q.holding
 	wanted := !q.removing && n.roster.ShouldHold(q.name)
 	q.noteWriters()
+	q.reviewUnreadable()
 	switch {
 	case h == nil:
 		if wanted && !now.Before(q.notBefore) {
 			q.take()
 		}
 	case h.ending():
+	case h.entry().Unreadable:
+		q.giveUp(h, h.entry().Problem)
 	case h.deposed.Load() && !n.opts.Alone:
 		q.holdOff(roster.Interval) // time to hear from whoever has it
 		h.release()

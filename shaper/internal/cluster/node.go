@@ -42,7 +42,7 @@ const linger = 100 * time.Millisecond
 
 // Options describe a node. Every field is optional.
 type Options struct {
-	// Options are given to each queue that the node opens. Clock and OnPhase are the node's to set.
+	// Options are given to each queue that the node opens. Clock, Readers and OnPhase are the node's to set.
 	durable.Options
 	// Domain is the JetStream domain, and must be that of Storage if that is set.
 	Domain string
@@ -79,6 +79,7 @@ type Node struct {
 	closing             sync.Once
 	stirred             atomic.Bool
 	live                atomic.Int64
+	readers             atomic.Int64 // the newest format that every live node reads
 	inTouchUntil        atomic.Pointer[time.Time]
 
 	mu        sync.Mutex // guards what follows, and each queue's ownership

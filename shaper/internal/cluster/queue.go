@@ -33,11 +33,12 @@ type Queue struct {
 	reconfiguring sync.Mutex // orders the calls of Reconfigure
 
 	// The node's lock guards these.
-	cfg       queue.Config
-	holding   *holding
-	notBefore time.Time // for taking it
-	writers   writers
-	removing  bool
+	cfg        queue.Config
+	holding    *holding
+	notBefore  time.Time // for taking it
+	writers    writers
+	removing   bool
+	unreadable unreadable
 }
 
 // A route says where a queue's calls go. It is replaced, never changed.
@@ -73,7 +74,8 @@ func (q *Queue) setRoute(next *route) {
 // reroute brings the route up to date. The node's lock is held.
 func (q *Queue) reroute(now time.Time) {
 	n, old := q.node, q.route.Load()
-	next, mine, other := route{holding: q.holding}, q.holding.entry(), n.roster.Holder(q.name)
+	next, mine, other := route{holding: q.holding}, q.entry(), n.roster.Holder(q.name)
+	unreadable := n.roster.Unreadable(q.name)
 	var problem string
 	switch {
 	case mine.Serving || n.opts.Alone && mine.Held && !q.holding.ending():
@@ -84,12 +86,14 @@ func (q *Queue) reroute(now time.Time) {
 		problem = cmp.Or(mine.Problem, moving)
 	case other != nil:
 		problem = cmp.Or(other.Queues[q.name].Problem, moving)
+	case unreadable != "":
+		problem = unreadable
 	case !n.roster.Self.Joined:
 		problem = n.notJoined
 	default:
 		problem = moving
 	}
-	if next.owner == "" && (!n.leaving || n.roster.Heir(q.name) != nil) {
+	if next.owner == "" && (!n.leaving && unreadable == "" || n.roster.Heir(q.name) != nil) {
 		if next.waitUntil = old.waitUntil; old.owner != "" {
 			next.waitUntil = now.Add(patience)
 		}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/sluice/sluice/queue/durable"
 	"github.com/sluice/sluice/shaper/internal/cluster/roster"
 )
 
@@ -96,6 +97,7 @@ func (n *Node) reviewQueues(now time.Time, joined bool) {
 		q.reap()
 	}
 	r.Update(n.report(joined))
+	n.readers.Store(int64(r.Readers()))
 	doubt := r.Doubt()
 	for _, q := range n.queues {
 		q.review(now, doubt)
@@ -109,11 +111,11 @@ func (n *Node) reviewQueues(now time.Time, joined bool) {
 
 func (n *Node) report(joined bool) roster.Report {
 	report := roster.Report{
-		Name: n.opts.Name, Config: n.opts.Config, Joined: joined, Leaving: n.leaving,
+		Name: n.opts.Name, Config: n.opts.Config, Joined: joined, Leaving: n.leaving, Reads: durable.NewestFormat,
 		Queues: make(map[string]roster.Entry, len(n.queues)),
 	}
 	for name, q := range n.queues {
-		report.Queues[name] = q.holding.entry()
+		report.Queues[name] = q.entry()
 	}
 	return report
 }

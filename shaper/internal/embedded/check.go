@@ -20,6 +20,7 @@ const (
 
 // A finding is what a check of one stream's files has found.
 type finding struct {
+	last   uint64   // the last message that is whole
 	damage string   // empty for none
 	files  []string // the damaged blocks
 	// torn names a block that ends in a write which was cut off, and whole is its size without that.
@@ -52,19 +53,18 @@ func streamNames(dir string, account Account) (names []string, err error) {
 // checkStream reads a stream's files, and changes nothing. marked is the last
 // message that is known to have been acknowledged, or 0.
 func checkStream(path, stream string, marked uint64) (f finding, err error) {
-	var last uint64
 	err = eachBlock(path, stream, func(b *block, newest bool) error {
 		if strings.HasPrefix(string(b.data[:min(3, len(b.data))]), "cmp") && len(b.messages) == 0 {
 			return nil // a user's stream may be compressed
 		}
 		if len(b.messages) > 0 {
-			last = max(last, b.messages[len(b.messages)-1].seq)
+			f.last = max(f.last, b.messages[len(b.messages)-1].seq)
 		}
 		if len(b.damage) == 0 {
 			return nil
 		}
 		bad := b.damage[0]
-		if newest && bad.to == len(b.data) && marked <= last && (b.looksTorn(bad) || marked == last && marked != 0) {
+		if newest && bad.to == len(b.data) && marked <= f.last && (b.looksTorn(bad) || marked == f.last && marked != 0) {
 			f.torn, f.whole = b.path, bad.from
 			return nil
 		}
@@ -74,7 +74,7 @@ func checkStream(path, stream string, marked uint64) (f finding, err error) {
 		}
 		return nil
 	})
-	if err != nil || f.damage != "" || last == 0 {
+	if err != nil || f.damage != "" || f.last == 0 {
 		return f, err
 	}
 	whole, err := metaIsWhole(path, stream)
@@ -86,30 +86,36 @@ func checkStream(path, stream string, marked uint64) (f finding, err error) {
 
 // checkStore runs before nats-server does, which would cut a damaged file short. It moves a queue's
 // damaged log out of the server's reach, and keeps a copy of a damaged file of any other stream.
-func checkStore(dir string, marks *marks, logger *slog.Logger) error {
+// It returns the queues' streams that are left and hold something.
+func checkStore(dir string, marks *marks, logger *slog.Logger) (logs []string, err error) {
 	for _, account := range []Account{Private, Shared} {
 		streams, err := streamNames(dir, account)
 		if err != nil {
-			return err
+			return nil, err
 		}
 		for _, stream := range streams {
-			if err := checkAndKeep(dir, account, stream, marks.of(stream).frame, logger); err != nil {
-				return fmt.Errorf("the stream %s cannot be checked: %w", stream, err)
+			isLog := account == Private && isQueueLog(stream)
+			f, err := checkStream(filepath.Join(streamsDir(dir, account), stream), stream, marks.of(stream).frame)
+			if err == nil {
+				err = f.act(dir, stream, isLog, logger)
+			}
+			if err != nil {
+				return nil, fmt.Errorf("the stream %s cannot be checked: %w", stream, err)
+			}
+			if isLog && f.damage == "" && f.last > 0 {
+				logs = append(logs, stream)
 			}
 		}
 	}
-	return nil
+	return logs, nil
 }
 
-func checkAndKeep(dir string, account Account, stream string, marked uint64, logger *slog.Logger) error {
-	f, err := checkStream(filepath.Join(streamsDir(dir, account), stream), stream, marked)
+func (f *finding) act(dir, stream string, isLog bool, logger *slog.Logger) error {
 	switch {
-	case err != nil:
-		return err
-	case f.damage != "" && account == Private && isQueueLog(stream):
+	case f.damage != "" && isLog:
 		return setAside(dir, stream, f.damage)
 	case f.damage != "":
-		kept := keptPath(dir, stream)
+		kept := KeptPath(dir, stream)
 		logger.Error("a stream is damaged, and may lose messages", "stream", stream, "cause", f.damage, "copy", kept)
 		return copyInto(kept, f.files)
 	case f.torn != "":
@@ -120,8 +126,8 @@ func checkAndKeep(dir string, account Account, stream string, marked uint64, log
 
 func awaitingPath(dir, stream string) string { return filepath.Join(dir, damagedDir, stream) }
 
-// keptPath returns a new name for something of a stream that is kept for good.
-func keptPath(dir, stream string) string {
+// KeptPath returns a new name, in the data directory dir, for a copy of a damaged stream.
+func KeptPath(dir, stream string) string {
 	return awaitingPath(dir, stream) + time.Now().UTC().Format(".20060102T150405.000Z")
 }
 
@@ -130,7 +136,7 @@ func setAside(dir, stream, why string) error {
 	from, to := filepath.Join(streamsDir(dir, Private), stream), awaitingPath(dir, stream)
 	if _, err := os.Stat(to); err == nil {
 		// An earlier log is there, so this one was begun since: by a repair that was cut off, or by an older release.
-		to, why = keptPath(dir, stream), ""
+		to, why = KeptPath(dir, stream), ""
 	}
 	if err := os.MkdirAll(filepath.Dir(to), 0o700); err != nil {
 		return err

@@ -23,6 +23,8 @@ const (
 	// startWithin is generous because the server checks its whole store after a crash.
 	startWithin = 10 * time.Minute
 	mendEvery   = time.Second
+	// loadTries is how often the server is restarted for a stream that it fails to load.
+	loadTries = 5
 )
 
 // Options say where the server keeps its data and where it listens.
@@ -44,19 +46,22 @@ type Server struct {
 	opts     Options
 	dir      *dataDir
 	disk     *disk
+	marks    *marks
 	password string // of the connections from within the process
 
-	current atomic.Pointer[instance]
-	failed  chan struct{} // signalled when a write fails
-	stop    chan struct{}
-	mender  sync.WaitGroup
+	markFailed atomic.Bool
+	current    atomic.Pointer[instance]
+	failed     chan struct{} // signalled when a write fails
+	stop       chan struct{}
+	mender     sync.WaitGroup
 }
 
 // An instance is one run of nats-server.
 type instance struct {
 	*server.Server
-	log    *logAdapter
-	porter *porter
+	log      *logAdapter
+	porter   *porter
+	unloaded map[string]bool // queues' streams that are on disk, and that it does not have
 }
 
 // Start locks the data directory and returns once the server takes connections.
@@ -67,8 +72,11 @@ func Start(opts Options) (*Server, error) {
 	}
 	s := &Server{opts: opts, dir: dir, disk: newDisk(opts.Dir, opts.Logger), failed: make(chan struct{}, 1), stop: make(chan struct{})}
 	s.password = rand.Text()
-	if err := s.start(); err != nil {
+	if s.marks, err = openMarks(opts.Dir); err != nil {
 		return nil, errors.Join(err, dir.close())
+	}
+	if err := s.start(); err != nil {
+		return nil, errors.Join(err, s.marks.close(), dir.close())
 	}
 	if addr, ok := s.current.Load().Addr().(*net.TCPAddr); ok {
 		s.opts.Listen = netip.AddrPortFrom(opts.Listen.Addr(), addr.AddrPort().Port()) // a restart keeps the port
@@ -78,6 +86,10 @@ func Start(opts Options) (*Server, error) {
 }
 
 func (s *Server) start() error {
+	logs, err := checkStore(s.opts.Dir, s.marks, s.opts.Logger)
+	if err != nil {
+		return fmt.Errorf("the embedded NATS server cannot start: %w", err)
+	}
 	p := &porter{Server: s, ready: make(chan struct{}), clients: make(map[uint64]*access.Token)}
 	opts := &server.Options{
 		CustomClientAuthentication: p, TLSConfig: s.opts.TLS,
@@ -101,7 +113,10 @@ func (s *Server) start() error {
 	if p.srv = srv; log.fatal.Load() != nil || !srv.ReadyForConnections(startWithin) {
 		err = log.startError()
 	} else if err = p.setUp(); err == nil {
-		s.current.Store(&instance{Server: srv, log: log, porter: p})
+		started := &instance{Server: srv, log: log, porter: p}
+		if started.unloaded, err = unloadedLogs(srv, logs); err == nil {
+			s.current.Store(started)
+		}
 	}
 	close(p.ready)
 	if err != nil {
@@ -121,7 +136,7 @@ func (s *Server) mend() {
 		case <-s.stop:
 			return
 		}
-		for s.current.Load().log.writeError.Load() != nil {
+		for tries := 0; s.current.Load().log.writeError.Load() != nil || len(s.current.Load().unloaded) > 0 && tries < loadTries; {
 			select {
 			case <-time.After(mendEvery):
 			case <-s.stop:
@@ -134,6 +149,8 @@ func (s *Server) mend() {
 			s.shutDown()
 			if err := s.start(); err != nil {
 				s.opts.Logger.Error("the restart failed, and will be tried again", "cause", err)
+			} else {
+				tries++
 			}
 		}
 	}
@@ -167,5 +184,5 @@ func (s *Server) Close() error {
 	close(s.stop)
 	s.mender.Wait()
 	s.shutDown()
-	return s.dir.close()
+	return errors.Join(s.marks.close(), s.dir.close())
 }

@@ -133,6 +133,6 @@ func (l *StoredLog) SetAside(why string) error {
 
 // Keep ends a repair. It returns where the damaged log stays.
 func (l *StoredLog) Keep() (string, error) {
-	kept := keptPath(l.dir, l.stream)
+	kept := KeptPath(l.dir, l.stream)
 	return kept, os.Rename(l.path, kept)
 }

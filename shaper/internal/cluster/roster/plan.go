@@ -15,7 +15,7 @@ func (r *Roster) Members() []*Member {
 	})
 }
 
-// Heir returns the node that should own a queue, or nil if all that could are leaving.
+// Heir returns the node that should own a queue, or nil if all that could are leaving or cannot read it.
 func (r *Roster) Heir(queue string) *Member {
 	if r.plan == nil {
 		r.plan = spread(r.Members())
@@ -28,7 +28,7 @@ func (r *Roster) Heir(queue string) *Member {
 func (r *Roster) Holder(queue string) (holder *Member) {
 	for _, other := range r.Others {
 		entry := other.Queues[queue]
-		if !entry.Held {
+		if !entry.Held || entry.Unreadable {
 			continue
 		}
 		if holder == nil || entry.Serving && (!holder.Queues[queue].Serving || other == r.Heir(queue)) {
@@ -65,8 +65,8 @@ type bid struct {
 // Bids are granted in an order on which all nodes agree, those of holders first.
 // Carrying out a part of the result does not change the result, so nodes that
 // are a few messages apart still work towards the same end.
-func spread(members []*Member) map[string]*Member {
-	members = slices.DeleteFunc(members, func(m *Member) bool { return m.Leaving })
+func spread(all []*Member) map[string]*Member {
+	members := slices.DeleteFunc(slices.Clone(all), func(m *Member) bool { return m.Leaving })
 	var bids []bid
 	plan := make(map[string]*Member)
 	for _, m := range members {
@@ -93,6 +93,7 @@ func spread(members []*Member) map[string]*Member {
 	for _, b := range bids {
 		plan[b.queue] = cmp.Or(plan[b.queue], b.member)
 	}
+	passOverUnfit(plan, bids, all)
 	return plan
 }
 

@@ -49,13 +49,19 @@ type Report struct {
 	Joined  bool   // it has listened for long enough to take queues
 	Leaving bool
 	Queues  map[string]Entry // all that it is configured with
+	// Reads is the newest format of a queue's log that it reads. It is 0 from the first release.
+	Reads int `cbor:",omitempty"`
 }
 
 // An Entry is a node's part in one queue.
 type Entry struct {
 	Held    bool   `cbor:",omitempty"` // the node has it open
 	Serving bool   `cbor:",omitempty"` // and takes requests for it
-	Problem string `cbor:",omitempty"` // why it cannot accept a job, if it is held
+	Problem string `cbor:",omitempty"` // why it cannot accept a job, if it is held or unreadable
+	// Format is that of the queue's log, if the node serves it and the first release could not.
+	Format int `cbor:",omitempty"`
+	// Unreadable says that the node has failed to read the queue's log, and is not to have the queue.
+	Unreadable bool `cbor:",omitempty"`
 }
 
 // A Member is a live node.
@@ -108,6 +114,7 @@ func (r *Roster) Hear(now time.Time, from string, m *Message) {
 		r.remove(other)
 		return
 	case m.Report != nil && (other == nil || m.Revision != other.revision):
+		markUnreadable(m.Report)
 		// In reports that were missed, it may have taken a queue and let go of it again.
 		r.doubt = r.doubt || other == nil || m.Revision != other.revision+1 || r.rivals(&other.Report) || r.rivals(m.Report)
 		if other == nil {
@@ -179,7 +186,7 @@ func (r *Roster) Joined(now time.Time) bool {
 // Update replaces this node's report.
 func (r *Roster) Update(report Report) {
 	old := &r.Self.Report
-	if old.Config == report.Config && old.Joined == report.Joined && old.Leaving == report.Leaving && maps.Equal(old.Queues, report.Queues) {
+	if old.Reads == report.Reads && old.Config == report.Config && old.Joined == report.Joined && old.Leaving == report.Leaving && maps.Equal(old.Queues, report.Queues) {
 		return
 	}
 	r.Self.Report, r.revised, r.plan = report, true, nil
