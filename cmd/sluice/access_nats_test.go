@@ -202,12 +202,14 @@ func TestAStreamsTokenFeedsASourceAndReadsADelivery(t *testing.T) {
 		t.Fatal(err)
 	}
 	must(js.Publish(t.Context(), "in", []byte("through")))(t)
-	var consumer jetstream.Consumer
-	n.Await("the consumer to be made", func() bool {
-		consumer, _ = js.Consumer(t.Context(), "PACED", "workers")
-		return consumer != nil
+	var msg jetstream.Msg
+	n.Await("the consumer to be made, and to answer", func() bool {
+		if consumer, err := js.Consumer(t.Context(), "PACED", "workers"); err == nil {
+			msg, _ = consumer.Next(jetstream.FetchMaxWait(sluicetest.Patience))
+		}
+		return msg != nil
 	})
-	if msg := must(consumer.Next(jetstream.FetchMaxWait(sluicetest.Patience)))(t); string(msg.Data()) != "through" {
+	if string(msg.Data()) != "through" {
 		t.Errorf("%q is delivered", msg.Data())
 	}
 }

@@ -145,22 +145,28 @@ func (t *term) evacuate(ctx context.Context, seqs []uint64) error {
 		if err != nil {
 			return err
 		}
-		for _, f := range frames {
-			switch most := int64(len(f.Data)); {
-			case !first && copied+most > room.Step:
-				return nil
-			case first && most > max(room.Free, 2*usualFrame) && live > size/2:
-				// NATS would refuse the copy, and all that is written after it would wait.
-				return errNoRoom
-			}
-			first = false
+		// As many as fill a frame are copied at a time, since a quota may count frames.
+		for done := false; len(frames) > 0; {
 			err := t.write(ctx, t.roomPoint, func() error {
-				before := t.log.Pending()
-				err := t.sched.Evacuate(f)
-				copied += int64(t.log.Pending() - before)
-				return err
+				for full := false; len(frames) > 0 && !full; frames, first = frames[1:], false {
+					switch most := int64(len(frames[0].Data)); {
+					case !first && copied+most > room.Step:
+						done = true
+						return nil
+					case first && most > max(room.Free, 2*usualFrame) && live > size/2:
+						// NATS would refuse the copy, and all that is written after it would wait.
+						return errNoRoom
+					}
+					before := t.log.Pending()
+					if err := t.sched.Evacuate(frames[0]); err != nil {
+						return err
+					}
+					copied += int64(t.log.Pending() - before)
+					full = t.log.Pending() >= usualFrame || len(frames[0].Data) >= usualFrame/2
+				}
+				return nil
 			})
-			if err != nil {
+			if err != nil || done {
 				return err
 			}
 		}

@@ -32,7 +32,7 @@ type StorageOptions struct {
 	Nodes func() int
 	// CacheBytes bounds the stored frames that the queues together keep in memory. Default: 128 MiB.
 	CacheBytes int64
-	// Marks goes with Private. Default: the marks are kept in a stream.
+	// Marks goes with Private. Otherwise the marks are kept in a stream.
 	Marks  Marks
 	Logger *slog.Logger
 }

@@ -64,6 +64,9 @@ func (l *Log) LoadMark(ctx context.Context) (record.Mark, error) {
 		data, err := local.LoadMark(l.name)
 		return record.DecodeMark(data), err
 	}
+	if l.store.opts.Private {
+		return record.Mark{}, nil
+	}
 	if err := l.Reachable(); err != nil {
 		return record.Mark{}, err
 	}
@@ -116,6 +119,9 @@ func (l *Log) StoreMark(mark record.Mark) {
 	if local := l.store.opts.Marks; local != nil {
 		local.StoreMark(l.name, mark.Frame, mark.Encode())
 		return
+	}
+	if l.store.opts.Private {
+		return // a stream beside the log would share its fate
 	}
 	m := &l.mark
 	m.mu.Lock()
@@ -177,9 +183,6 @@ func (l *Log) sendMark(ctx context.Context) error {
 
 // FlushMark returns once the newest mark is stored, or cannot be. No append may be under way.
 func (l *Log) FlushMark(ctx context.Context) error {
-	if l.store.opts.Marks != nil {
-		return nil
-	}
 	return l.sendMark(ctx)
 }
 

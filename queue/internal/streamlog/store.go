@@ -31,7 +31,7 @@ type Options struct {
 	Private bool
 	// Nodes returns how many processes write to the namespace. It must be quick. Default: 1.
 	Nodes func() int
-	// Marks, if set, keeps the logs' marks in place of a stream.
+	// Marks keeps the marks of a private server's logs. Those of any other are kept in a stream.
 	Marks  Marks
 	Logger *slog.Logger
 }

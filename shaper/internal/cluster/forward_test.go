@@ -20,8 +20,8 @@ import (
 
 func TestEveryMethodOfADurableQueueIsOffered(t *testing.T) {
 	for method := range reflect.TypeFor[*durable.Queue]().Methods() {
-		if method.Name == "Confirm" {
-			continue // only an owner has use for it
+		if method.Name == "Confirm" || method.Name == "Format" {
+			continue // only an owner has use for these
 		}
 		ours := reflect.ValueOf(new(Queue)).MethodByName(method.Name)
 		if !ours.IsValid() || ours.Type() != reflect.ValueOf(new(durable.Queue)).Method(method.Index).Type() {

@@ -114,7 +114,7 @@ func join(conn *nats.Conn, opts Options, wall func() time.Time) (n *Node, err er
 	}
 	if opts.Storage == nil {
 		n.opts.Storage, err = durable.NewStorage(conn, durable.StorageOptions{
-			Namespace: opts.Namespace, Replicas: opts.Replicas, Domain: opts.Domain, Nodes: n.Live, Logger: opts.Logger,
+			Namespace: opts.Namespace, Replicas: opts.Replicas, Domain: opts.Domain, Private: opts.Alone, Nodes: n.Live, Logger: opts.Logger,
 		})
 		if err != nil {
 			return nil, err

@@ -94,7 +94,7 @@ func TestBadValues(t *testing.T) {
 		{"retry: {backoff: 1m, max_backoff: 1s}", "retry.max_backoff: must be from 1m to 3660d, not 1s"},
 		{"retry: {backoff: 1h, max_backoff: []}", "retry.max_backoff: must be a duration such as 30s, not a list"},
 		{"retry: {backoff: [], max_backoff: 1ms}", "retry.backoff: must be a duration such as 30s, not a list"},
-		{"retry: {jitter: 1}", "retry.jitter: unknown field: use attempts, backoff or max_backoff"},
+		{"retry: {jitter: 1}", "retry.jitter: unknown field: use attempts, backoff, max_backoff or give_up_after"},
 		{"brust: 1", "brust: unknown field: did you mean burst?"},
 		{"maxInFlight: 1", "maxInFlight: unknown field: did you mean max_in_flight?"},
 		{"rate: 2/s", "rate: is already given on line 3: keep one of the two"},

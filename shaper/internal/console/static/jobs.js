@@ -50,7 +50,7 @@ function jobTable(q, shown, jobs) {
   const errors = jobs.some(job => job.last_error), waits = ['queued', 'parked', 'scheduled'].includes(shown);
   const when = time => time ? h('time', {title: time}, relative(time, serverNow(q))) : '–';
   const [timeTitle, timeField] = waits ? ['Due', 'eta'] : shown === 'active' ? ['Arrived', 'created_at'] : ['Ended', 'ended_at'];
-  return table(['Job', 'Key.wide', `${timeTitle}.tight`, 'Tries.number', errors ? 'Last error.wide' : 'Body.wide', ...can('admin') ? ['Actions.actions'] : []],
+  return table(['Job', 'Key.wide', `${timeTitle}.tight`, 'Attempts.number', errors ? 'Last error.wide' : 'Body.wide', ...can('admin') ? ['Actions.actions'] : []],
     jobs.map(job => ({key: job.id, cells: [
       button(job.id.slice(0, 8), () => open(q, job.id), {class: 'link'}), keyName(job.key), when(job[timeField]), job.attempt,
       h('bdi.excerpt', {class: errors ? 'bad' : ''}, visible(cut((errors ? job.last_error : job.body ?? (job.body_base64 && '(binary)')) ?? '', 160))),

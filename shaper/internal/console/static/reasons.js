@@ -17,7 +17,7 @@ export function reason(q, key) {
     cost_rate: ['good', 'At its cost rate', `Jobs leave as fast as the queue's cost rate of ${q.cost_rate} allows.`],
     key_rate: ['good', 'At a key\'s rate', `${keys} held to ${key ? 'its own rate' : 'their own rates'}${keyRates}. Other keys are not delayed.`],
     budget: ['warn', 'Out of budget', `A budget (${q.budgets?.join(', ')}) is used up, or its store does not answer. Jobs leave as it refills.`],
-    in_flight: ['warn', 'In-flight limit', `The ${count(q.max_in_flight)} places in flight are taken, or kept for other keys. The next job leaves when a consumer settles one.`],
+    in_flight: ['warn', 'In-flight limit', `All ${count(q.max_in_flight)} places in flight are taken${q.counts.active < q.max_in_flight ? ', or kept for other keys' : ''}. The next job leaves when a consumer settles one.`],
     key_in_flight: ['warn', 'Key in-flight limit', `${keys} at the limit of jobs in flight, or waiting for an earlier job in order.`],
     no_consumers: ['bad', 'No consumers', `Jobs are due and nobody is pulling them. ${q.counts.active ? 'The consumers are all busy, or gone.' : 'Start a consumer.'}`],
     consumers: ['warn', 'Slow consumers', 'Consumers take fewer jobs than the rate allows. Add consumers, or let each take more at once.'],
