@@ -29,7 +29,7 @@ groups:
 
       - alert: SluiceQueueAlmostFull
         expr: |
-          max by (job, queue) (sluice_queue_bytes / sluice_queue_max_bytes) > 0.9
+          max by (job, queue) ((sluice_queue_bytes - sluice_queue_result_bytes or sluice_queue_bytes) / sluice_queue_max_bytes) > 0.9
           or max by (job, queue) (sluice_queue_jobs{state="parked"} / ignoring (state) (sluice_queue_park_capacity > 0)) > 0.9
         for: 5m
         labels: {severity: warning}

@@ -65,7 +65,8 @@ tests:
     input_series:
       - {series: 'sluice_queue_jobs{job="sluice",instance="a",queue="bad",state="parked"}', values: 95x40}
       - {series: 'sluice_queue_park_capacity{job="sluice",instance="a",queue="bad"}', values: 100x40}
-      - {series: 'sluice_queue_bytes{job="sluice",instance="a",queue="good"}', values: 50x40}
+      - {series: 'sluice_queue_bytes{job="sluice",instance="a",queue="good"}', values: 99x40}
+      - {series: 'sluice_queue_result_bytes{job="sluice",instance="a",queue="good"}', values: 49x40}
       - {series: 'sluice_queue_max_bytes{job="sluice",instance="a",queue="good"}', values: 100x40}
     alert_rule_test:
       - {alertname: SluiceQueueAlmostFull, eval_time: 1m}

@@ -32,6 +32,7 @@ type faults struct {
 	appendTakes, readTakes   time.Duration
 	stallAppends, stallReads bool // until the faults change, or the request times out
 	failAppends, failPurges  bool
+	failLoads                bool   // the stream has its frames, and cannot read them
 	loseAcks                 bool   // an append lands, and is reported as timed out
 	purgeInReplay            uint64 // a purge to this floor lands once a replay has begun
 }
@@ -131,6 +132,9 @@ func (s *memStream) Replay(_ context.Context, visit func(record.Frame) error) (u
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.traffic.replays++
+	if s.faults.failLoads {
+		return 0, streamlog.ErrUnread
+	}
 	for _, seq := range slices.Sorted(maps.Keys(s.frames)) {
 		if data, ok := s.frames[seq]; ok {
 			if err := visit(record.Frame{Seq: seq, Data: data}); err != nil {
@@ -179,6 +183,9 @@ func (s *memStream) Read(ctx context.Context, seq uint64) (record.Frame, error) 
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.traffic.reads++
+	if s.faults.failLoads {
+		return record.Frame{}, streamlog.ErrUnread
+	}
 	data, ok := s.frames[seq]
 	if !ok {
 		return record.Frame{}, streamlog.ErrNotFound

@@ -21,7 +21,7 @@ type metrics struct {
 	jobs, up, paused, rate, costRate, bytes, logBytes     *prometheus.Desc
 	accepted, duplicates, released, releasedCost, settled *prometheus.Desc
 	bottleneck, drain, capacity, parkCapacity, maxBytes   *prometheus.Desc
-	lapsed, ended, forgotten, pulls                       *prometheus.Desc
+	lapsed, ended, forgotten, pulls, resultBytes, failingKeys                       *prometheus.Desc
 }
 
 func newMetrics(q *Queue, registry prometheus.Registerer) (*metrics, error) {
@@ -49,6 +49,8 @@ func newMetrics(q *Queue, registry prometheus.Registerer) (*metrics, error) {
 		rate:         desc("queue_rate", "The rate in force, in jobs a second; 0 if there is none."),
 		costRate:     desc("queue_cost_rate", "The cost rate in force, in units a second; 0 if there is none."),
 		bytes:        desc("queue_bytes", "Bytes held against max_bytes."),
+		resultBytes: desc("queue_result_bytes", "The part of the bytes held that is results of finished jobs, which give way to new jobs."),
+		failingKeys: desc("queue_failing_keys", "Keys with jobs whose last delivery failed."),
 		maxBytes:     desc("queue_max_bytes", "The most bytes that the queue holds."),
 		capacity:     desc("queue_capacity", "The most jobs in state queued."),
 		parkCapacity: desc("queue_park_capacity", "The most parked and delayed jobs."),
@@ -84,7 +86,7 @@ func (m *metrics) Describe(out chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{
 		m.waits.Desc(), m.appends.Desc(), m.jobs, m.up, m.paused, m.rate, m.costRate, m.bytes, m.logBytes,
 		m.accepted, m.duplicates, m.released, m.releasedCost, m.settled, m.lapsed, m.ended, m.forgotten, m.pulls,
-		m.bottleneck, m.drain, m.capacity, m.parkCapacity, m.maxBytes,
+		m.bottleneck, m.drain, m.capacity, m.parkCapacity, m.maxBytes, m.resultBytes, m.failingKeys,
 	} {
 		out <- desc
 	}
@@ -98,12 +100,14 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 	m.collectStatus(out)
 
 	m.q.mu.Lock()
-	c, pulls := m.q.counters, 0
-	if m.q.term != nil {
-		pulls = m.q.term.pullers.Len()
+	c, pulls, results, failing := m.q.counters, 0, int64(0), 0
+	if t := m.q.term; t != nil {
+		pulls, results, failing = t.pullers.Len(), t.sched.ResultBytes(), t.sched.FailingKeys()
 	}
 	m.q.mu.Unlock()
 	out <- prometheus.MustNewConstMetric(m.pulls, prometheus.GaugeValue, float64(pulls))
+	out <- prometheus.MustNewConstMetric(m.resultBytes, prometheus.GaugeValue, float64(results))
+	out <- prometheus.MustNewConstMetric(m.failingKeys, prometheus.GaugeValue, float64(failing))
 	count := func(desc *prometheus.Desc, n uint64, by ...string) {
 		out <- prometheus.MustNewConstMetric(desc, prometheus.CounterValue, float64(n), by...)
 	}

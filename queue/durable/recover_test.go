@@ -89,6 +89,7 @@ func TestADeposedOwnerAcceptsAndReleasesNothing(t *testing.T) {
 	}
 }
 
+// The stream in memory keeps no mark, so it does not know what it has lost.
 func TestAStreamThatLostItsTailIsReadAgain(t *testing.T) {
 	t.Parallel()
 	simulate(t, paced("10/s"), func(t *testing.T, r *rig) {

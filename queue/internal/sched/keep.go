@@ -78,6 +78,9 @@ func (s *Scheduler) forget(j *job) {
 	}
 }
 
+// ResultBytes returns the part of the bytes held that gives way to new jobs.
+func (s *Scheduler) ResultBytes() int64 { return s.tally.resultBytes }
+
 // FinishedUsage returns about how much of the log the finished jobs take.
 func (s *Scheduler) FinishedUsage() int64 {
 	return int64(s.jobs.count(s.finished))*jobBytes + s.tally.resultBytes

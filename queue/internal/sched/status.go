@@ -89,6 +89,9 @@ func (s *Scheduler) sharedBottleneck(consumers bool) queue.Bottleneck {
 	}
 }
 
+// FailingKeys returns how many keys that have jobs are failing.
+func (s *Scheduler) FailingKeys() int { return s.failing.count }
+
 // Key describes a key, whether or not the queue holds anything for it. wall
 // turns an instant into a time of day.
 func (s *Scheduler) Key(name string, consumers bool, wall func(int64) time.Time) queue.KeyStatus {
