@@ -5,6 +5,7 @@ import (
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
+	"time"
 
 	"github.com/sluice/sluice/internal/units"
 )
@@ -51,6 +52,7 @@ func boundGarbage() {
 	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
 		followMemory(0)
 		debug.SetGCPercent(gcPercent)
+		go trimWhenQuiet()
 	}
 }
 
@@ -61,4 +63,39 @@ func followMemory(limit int64) {
 	}
 	// The next collection frees this object. A pointer is never packed with live neighbours.
 	runtime.AddCleanup(new(*byte), followMemory, limit)
+}
+
+// The embedded NATS server keeps each block that it has used for ten seconds, and
+// then puts it in a pool that takes three collections to empty. A node that has
+// gone quiet would not make those for many minutes.
+const (
+	quietAfter    = 12 * time.Second
+	poolLife      = 3
+	worthTrimming = 256 * units.MiB
+	lookEvery     = 3 * time.Second
+)
+
+// trimWhenQuiet gives memory back once after each busy spell that has left much more in use.
+func trimWhenQuiet() {
+	cycles := []metrics.Sample{{Name: "/gc/cycles/automatic:gc-cycles"}}
+	var seen, trimmed uint64
+	var seenAt time.Time
+	var kept int64 // in use after the last trim, or less since
+	for now := range time.Tick(lookEvery) {
+		metrics.Read(cycles)
+		if n := cycles[0].Value.Uint64(); n != seen {
+			seen, seenAt = n, now
+		}
+		inUse := memoryInUse()
+		kept = min(kept, inUse)
+		if seen == trimmed || now.Sub(seenAt) < quietAfter || inUse < kept+worthTrimming {
+			continue
+		}
+		trimmed = seen
+		for range poolLife {
+			runtime.GC()
+		}
+		debug.FreeOSMemory()
+		kept = memoryInUse()
+	}
 }
