@@ -3,22 +3,23 @@ package redisstore
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 )
 
-// maxBatch is the steps after which a batch takes no more requests. It keeps a
-// script to a few milliseconds, and its keys within what Lua can unpack.
+// maxBatch is the steps after which a batch takes no more callers, and a script no
+// more requests but those of a series. It keeps a script to a few milliseconds.
 const maxBatch = 256
 
 // A batch is the requests that go to one server in one round trip.
 type batch struct {
 	deadline time.Time          // that of its first request
-	scripts  map[string]*script // by hash tag on a cluster; otherwise just one
-	requests int
+	scripts  []*script          // in the order in which they are sent
+	latest   map[string]*script // by hash tag, or under "" if keys of any slots may share a script
+	callers  int
 	steps    int
 	done     chan struct{} // closed once every script has its answer or its error
 }
@@ -34,22 +35,33 @@ type script struct {
 	err    error
 }
 
-// add returns the script that will run r, and where in its answer r's begins.
-func (b *batch) add(tag string, r request) (*script, int) {
-	sc := b.scripts[tag]
-	if sc == nil {
+// A part is a request on its way.
+type part struct {
+	request
+	tag string // that of its keys, or empty if keys of any slots may share a script
+	err error  // set once it is over
+
+	script *script // which runs it
+	offset int     // where its outcomes begin in the script's answer
+}
+
+// add gives a part its script.
+func (b *batch) add(p *part) {
+	r, sc := &p.request, b.latest[p.tag]
+	if sc == nil || sc.steps >= maxBatch && !r.member.follows {
 		sc = &script{requests: make([]byte, 0, 96)}
-		b.scripts[tag] = sc
+		b.scripts, b.latest[p.tag] = append(b.scripts, sc), sc
 	}
 	sc.requests = append(sc.requests, byte(r.op), byte(len(r.steps)))
 	for i := range r.steps {
 		sc.requests = r.steps[i].appendTo(sc.requests, sc.indexOf(r.steps[i].key))
 	}
-	offset := sc.steps * outcomeSize
+	if r.op == opSeries {
+		sc.requests = r.appendSeries(sc.requests)
+	}
+	p.script, p.offset = sc, sc.steps*outcomeSize
 	sc.steps += len(r.steps)
 	b.steps += len(r.steps)
-	b.requests++
-	return sc, offset
 }
 
 func (sc *script) indexOf(key string) uint16 {
@@ -99,32 +111,35 @@ func (sc *script) settle(cmd once) {
 // send runs the scripts on one server. A script is sent again only after an
 // answer which says that it did not run.
 func (s *Store) send(ctx context.Context, server *redis.Client, scripts []*script) {
-	s.exchange(ctx, server, scripts, false)
-	var unknown []*script
-	for _, sc := range scripts {
-		if isNoScript(sc.err) {
-			unknown = append(unknown, sc)
+	s.exchange(ctx, server, scripts, 0)
+	// One command that carries the script loads it for those after it. Behind one
+	// endpoint each shard needs its own, so each further try has more of them.
+	unknown := scripts
+	for whole := 1; slices.ContainsFunc(unknown, (*script).isUnknown); whole *= 8 {
+		unknown = slices.DeleteFunc(slices.Clone(unknown), func(sc *script) bool { return !sc.isUnknown() })
+		s.exchange(ctx, server, unknown, whole)
+		if whole >= len(unknown) {
+			break
 		}
-	}
-	if unknown != nil {
-		s.exchange(ctx, server, unknown, true)
 	}
 	if s.cluster != nil {
 		s.redirect(ctx, scripts)
 	}
 }
 
-// exchange is one round trip. With load, its first command carries the script.
-func (s *Store) exchange(ctx context.Context, server *redis.Client, scripts []*script, load bool) {
+func (sc *script) isUnknown() bool { return isNoScript(sc.err) }
+
+// exchange is one round trip, in which the first so many commands carry the script whole.
+func (s *Store) exchange(ctx context.Context, server *redis.Client, scripts []*script, whole int) {
 	if len(scripts) == 1 {
-		cmd := scripts[0].command(ctx, load, s.opts.Now)
+		cmd := scripts[0].command(ctx, whole > 0, s.opts.Now)
 		cmd.SetErr(server.Process(ctx, cmd))
 		scripts[0].settle(cmd)
 		return
 	}
 	pipe, cmds := server.Pipeline(), make([]once, len(scripts))
 	for i, sc := range scripts {
-		cmds[i] = sc.command(ctx, load && i == 0, s.opts.Now)
+		cmds[i] = sc.command(ctx, i < whole, s.opts.Now)
 		_ = pipe.Process(ctx, cmds[i]) // it only queues
 	}
 	_, err := pipe.Exec(ctx)
@@ -134,11 +149,4 @@ func (s *Store) exchange(ctx context.Context, server *redis.Client, scripts []*s
 		}
 		sc.settle(cmds[i])
 	}
-}
-
-func isNoScript(err error) bool { return err != nil && redis.HasErrorPrefix(err, "NOSCRIPT") }
-
-// isFull also knows the form of Redis 6, which wraps an error from inside a script in one of its own.
-func isFull(err error) bool {
-	return redis.IsOOMError(err) || err != nil && strings.Contains(err.Error(), ": -OOM ")
 }

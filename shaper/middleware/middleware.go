@@ -33,7 +33,9 @@ type Options struct {
 	// Without it they are in this process's memory.
 	RedisURL  string
 	Namespace string       // the prefix of Redis keys; default "sluice"
-	Logger    *slog.Logger // hears when Redis fails and recovers
+	Logger    *slog.Logger // hears when Redis fails, why, and when it recovers
+	// MaxCounters bounds the counters in memory, like SLUICE_MAX_COUNTERS: 2,000,000 by default.
+	MaxCounters int
 }
 
 // A Middleware is safe for concurrent use. All the handlers that it wraps share its counters.
@@ -79,7 +81,10 @@ func build(limits map[string]limiter.Config, routes route.Config, opts *Options)
 			return nil, fmt.Errorf("there is a key function for %.70q, and no route has such a limit", name)
 		}
 	}
-	settings := limiter.Options{Logger: opts.Logger}
+	if opts.MaxCounters < 0 {
+		return nil, fmt.Errorf("the option MaxCounters must be above zero, not %d", opts.MaxCounters)
+	}
+	settings := limiter.Options{Logger: opts.Logger, MaxKeys: opts.MaxCounters, MaxKeysSetting: "MaxCounters"}
 	if opts.RedisURL != "" {
 		store, err := redisstore.Open(opts.RedisURL, redisstore.Options{Namespace: opts.Namespace})
 		if err != nil {
@@ -91,6 +96,7 @@ func build(limits map[string]limiter.Config, routes route.Config, opts *Options)
 	if err != nil {
 		return nil, err // it has closed the store
 	}
+	l.MonitorStore()
 	return &Middleware{limits: l, guard: guard.New(l), table: route.NewTable(routes)}, nil
 }
 

@@ -22,6 +22,7 @@ const (
 	tagIdempotency     = 7
 	tagDropIdempotency = 8
 	tagSpend           = 9
+	tagExtension       = 10
 )
 
 // A Visitor is given the records of a frame, in order.
@@ -36,6 +37,19 @@ type Visitor interface {
 	DropIdempotency(seq uint64)
 	Spend(frame uint64, s Spend)
 }
+
+// Ignore is a [Visitor] that does nothing, for others to embed.
+type Ignore struct{}
+
+func (Ignore) Head(Head)                       {}
+func (Ignore) Key(uint64, Key)                 {}
+func (Ignore) Job(Job)                         {}
+func (Ignore) Move(uint64, Status)             {}
+func (Ignore) Note(uint64, NoteKind, Ref)      {}
+func (Ignore) Forget(uint64, queue.State)      {}
+func (Ignore) Idempotency(uint64, Idempotency) {}
+func (Ignore) DropIdempotency(uint64)          {}
+func (Ignore) Spend(uint64, Spend)             {}
 
 // A Ref locates bytes in the log.
 type Ref struct {
@@ -77,7 +91,7 @@ const (
 type Strain struct {
 	Failures  uint8 // in a row, counted up to an outage
 	Keys      uint8 // that have a part in those failures, likewise; for the queue only
-	Probing   bool
+	Probing   bool  // a key sends one job at a time; a queue is held to a tenth of its pace
 	Since     int64 // the last failure counted
 	ClimbFrom int64 // the end of the last rest, from which the rate climbs back
 }
@@ -125,6 +139,9 @@ type Status struct {
 	Priority queue.Priority
 	Flags    Flags
 }
+
+// GaveUp is the Expires of a job that is dead because retry.give_up_after has passed.
+const GaveUp = 1
 
 // Flags are the yes-or-no facts of a job.
 type Flags uint8

@@ -17,6 +17,7 @@ func (s *Scheduler) trim() {
 			break
 		}
 	}
+	s.overfull = s.overfull && s.resultsInTheWay()
 	for range stepLimit {
 		e := s.idempotency.bySeq.First()
 		if e == nil {
@@ -35,7 +36,12 @@ func (s *Scheduler) trim() {
 
 // tooManyFinished also bounds results, which are never refused for lack of room.
 func (s *Scheduler) tooManyFinished() bool {
-	return s.jobs.count(s.finished) > s.cfg.Keep.FinishedCount || s.jobs.count(s.finished) > 1 && s.finishedBytes() > s.limits.maxBytes
+	n := s.jobs.count(s.finished)
+	return n > s.cfg.Keep.FinishedCount || n > 1 && s.tally.resultBytes > s.limits.maxBytes || s.overfull && s.resultsInTheWay()
+}
+
+func (s *Scheduler) resultsInTheWay() bool {
+	return s.tally.bytes > s.limits.maxBytes && s.tally.resultBytes > 0
 }
 
 func (s *Scheduler) tooManyIdempotent() bool {
@@ -70,4 +76,25 @@ func (s *Scheduler) forget(j *job) {
 	if k.empty() {
 		s.refresh(k)
 	}
+}
+
+// ResultBytes returns the part of the bytes held that gives way to new jobs.
+func (s *Scheduler) ResultBytes() int64 { return s.tally.resultBytes }
+
+// FinishedUsage returns about how much of the log the finished jobs take.
+func (s *Scheduler) FinishedUsage() int64 {
+	return int64(s.jobs.count(s.finished))*jobBytes + s.tally.resultBytes
+}
+
+// ForgetFinished forgets the oldest finished jobs before their time, a few
+// hundred at most, until they take no more than keep. It reports whether they do.
+func (s *Scheduler) ForgetFinished(keep int64) (done bool) {
+	for range stepLimit {
+		if s.FinishedUsage() <= keep {
+			return true
+		}
+		s.forget(s.jobs.first(s.finished))
+		s.counters.JobsForgottenEarly++
+	}
+	return false
 }

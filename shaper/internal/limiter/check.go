@@ -17,6 +17,8 @@ type Check struct {
 	Limit string
 	Key   string
 	Cost  int64 // 0 only looks
+	// Shared says that every charge of a batch spends this counter, whose key is empty.
+	Shared bool
 
 	Result Result // set by the call
 
@@ -24,6 +26,9 @@ type Check struct {
 	rule    *rule             // nil for a key that is unlimited
 	store   algorithms.Store  // what gave the verdict, if anything did
 	applied *algorithms.Limit // under which it did
+	// A call replaces Key by its masked form. These keep the key as it was given and
+	// that form, so that a check which is made again can still find a former counter.
+	given, masked string
 }
 
 // A Result is one limit's answer. That of a shadow is always Allowed, and has
@@ -33,6 +38,8 @@ type Result struct {
 	WouldDeny bool // a shadow would have denied the check
 	Unlimited bool // the key is exempt, and nothing was counted
 	Degraded  bool // the store gave no verdict, and this is that of OnStoreError
+	// Reason is set if that is because memory had no room for the counter. It names the bound.
+	Reason string
 }
 
 // Check spends every cost or none, and sets each check's Result. The error is a
@@ -77,15 +84,19 @@ func (l *Limiter) decide(ctx context.Context, checks []Check, how rigour) (allow
 	if eventual {
 		store = l.synced
 	}
-	if allowed, err = c.run(ctx, l.sharedBy(store, checks, how == storeOnly), checks); err != nil {
+	store = l.sharedBy(store, checks, how == storeOnly)
+	err = l.carryOver(ctx, checks)
+	if err == nil {
+		allowed, err = c.run(ctx, store, checks)
+	}
+	if err != nil {
+		if how == storeOnly {
+			return false, l.noVerdict(ctx, checks, err)
+		}
 		if refusal := blame(ctx, err); refusal != nil {
 			return false, refusal
 		}
-		l.storeFailed(checks, err)
-		if how == storeOnly {
-			return false, queue.ErrUnavailable.Withf("%v", err)
-		}
-		allowed = l.fallBack(ctx, checks)
+		allowed = l.fallBack(ctx, store, checks, err)
 	} else if len(c.asks) > 0 {
 		l.outage.end()
 	}
@@ -110,12 +121,22 @@ func (l *Limiter) resolve(checks []Check) (err error) {
 		if c.Cost < 0 {
 			return queue.ErrInvalid.Withf("cost must be a whole number from 0, not %d", c.Cost)
 		}
-		c.Key = c.limit.masked(c.Key)
+		if c.limit.config.Mask != nil || c.limit.former != nil || c.masked != "" {
+			c.mask()
+		}
 		if c.rule = c.limit.ruleOf(c.Key); c.rule == nil {
 			c.Result.Allowed, c.Result.Unlimited, c.Result.Remaining = true, true, unlimited
 		}
 	}
 	return nil
+}
+
+func (c *Check) mask() {
+	if c.Key != c.masked {
+		c.given = c.Key
+	}
+	c.masked = c.limit.masked(c.given)
+	c.Key = c.masked
 }
 
 // blame returns nil if a store's error is the store's own fault.
@@ -154,14 +175,7 @@ func (l *Limiter) conclude(c *Check, callAllowed bool) {
 // [algorithms.Store] can. If the store fails it stays spent, which errs on the
 // side of the limit.
 func (l *Limiter) Refund(ctx context.Context, checks []Check) {
-	var store algorithms.Store
-	var spent []algorithms.Check
-	for i := range checks {
-		if c := &checks[i]; c.Result.Spent > 0 {
-			store, spent = c.store, append(spent, algorithms.Check{Name: c.Limit, Limit: c.applied, Key: c.Key, Result: c.Result.Result})
-			c.Result.Spent = 0
-		}
-	}
+	store, spent := takeSpent(checks)
 	if store == nil {
 		return
 	}
@@ -170,17 +184,28 @@ func (l *Limiter) Refund(ctx context.Context, checks []Check) {
 	}
 }
 
+// takeSpent returns what the checks spent, and in which store, and marks them as having spent nothing.
+func takeSpent(checks []Check) (store algorithms.Store, spent []algorithms.Check) {
+	for i := range checks {
+		if c := &checks[i]; c.Result.Spent > 0 {
+			store, spent = c.store, append(spent, algorithms.Check{Name: c.Limit, Limit: c.applied, Key: c.Key, Result: c.Result.Result})
+			c.Result.Spent = 0
+		}
+	}
+	return store, spent
+}
+
 // A call is the checks that go to a store.
 type call struct {
 	asks  []algorithms.Check
 	of    []int // for each ask, the index of its check
-	pools [algorithms.MaxChecks]algorithms.Pool
+	pools []algorithms.Pool
 }
 
 var calls = sync.Pool{New: func() any { return new(call) }}
 
 func (c *call) free() {
-	c.asks, c.of = c.asks[:0], c.of[:0]
+	c.asks, c.of, c.pools = c.asks[:0], c.of[:0], c.pools[:0]
 	calls.Put(c)
 }
 
@@ -192,8 +217,8 @@ func (c *call) add(index int, check *Check, nodes int) {
 	}
 	if pool := check.limit.pool; pool != nil {
 		if r := pool.ruleOf(""); r != nil {
-			ask.Pool = &c.pools[index]
-			*ask.Pool = algorithms.Pool{Name: pool.name, Limit: r.shareOf(nodes)}
+			c.pools = append(c.pools, algorithms.Pool{Name: pool.name, Limit: r.shareOf(nodes)})
+			ask.Pool = &c.pools[len(c.pools)-1]
 		}
 	}
 	c.asks, c.of = append(c.asks, ask), append(c.of, index)
@@ -207,9 +232,14 @@ func (c *call) run(ctx context.Context, store algorithms.Store, checks []Check) 
 	if allowed, err = store.Check(ctx, c.asks); err != nil {
 		return false, err
 	}
+	c.report(store, checks)
+	return allowed, nil
+}
+
+// report gives the checks the results that the store gave to their asks.
+func (c *call) report(store algorithms.Store, checks []Check) {
 	for i, index := range c.of {
 		check := &checks[index]
 		check.Result.Result, check.store, check.applied = c.asks[i].Result, store, c.asks[i].Limit
 	}
-	return allowed, nil
 }

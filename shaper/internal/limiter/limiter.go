@@ -24,6 +24,7 @@ import (
 	"github.com/sluice/sluice/algorithms"
 	"github.com/sluice/sluice/algorithms/memstore"
 	"github.com/sluice/sluice/algorithms/syncstore"
+	"github.com/sluice/sluice/internal/limitstore"
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
 )
@@ -34,8 +35,11 @@ type Options struct {
 	Shared algorithms.Store
 	// Nodes returns how many live nodes use Shared. Nil means 1.
 	Nodes func() int
-	// MaxKeys caps the counters in memory, as in [memstore.Options].
+	// MaxKeys caps the counters in memory: 2,000,000 by default. A [limitstore.Quota]
+	// divides it among the limits. Beside Shared, a tenth is for eventual limits.
 	MaxKeys int
+	// MaxKeysSetting is what the user calls MaxKeys, for the refusals that name it.
+	MaxKeysSetting string
 	// Now replaces the clock of the counters in memory, for simulations.
 	Now    func() time.Time
 	Logger *slog.Logger
@@ -51,7 +55,14 @@ type Limiter struct {
 	now    func() time.Time
 	outage outage
 
-	changed signal
+	maxKeys        int
+	maxKeysSetting string
+
+	batcher  limitstore.Batcher // the shared store, if it is one
+	refunds  refundQueues
+	watchers watchers
+	lookups  lookups
+	monitor  *monitor // nil until MonitorStore
 
 	configuring sync.Mutex
 	limits      atomic.Pointer[limits]
@@ -66,7 +77,8 @@ type limit struct {
 	rule      *rule
 	overrides map[string]*rule // nil for a key that is unlimited
 	pool      *limit
-	tally     *tally // outlives a change of configuration
+	former    []*formerMask // under which some of its counters may still be stored
+	tally     *tally        // outlives a change of configuration
 }
 
 // New returns a limiter of the given limits. Close it when done. That closes
@@ -74,10 +86,15 @@ type limit struct {
 func New(configs map[string]Config, opts Options) (*Limiter, error) {
 	l := &Limiter{store: opts.Shared, shared: opts.Shared != nil, nodes: opts.Nodes, now: opts.Now}
 	l.outage.logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
-	l.memory = memstore.New(memstore.Options{MaxKeys: opts.MaxKeys, Now: opts.Now})
+	l.outage.began = make(chan struct{}, 1)
+	l.maxKeys, l.maxKeysSetting = cmp.Or(opts.MaxKeys, defaultMaxKeys), opts.MaxKeysSetting
 	if l.shared {
-		l.synced = syncstore.New(opts.Shared, syncstore.Options{Every: l.syncEvery})
+		eventual := max(1, l.maxKeys/10)
+		l.batcher, _ = opts.Shared.(limitstore.Batcher)
+		l.synced = syncstore.New(opts.Shared, syncstore.Options{Every: l.syncEvery, MaxKeys: eventual})
+		l.memory = memstore.New(memstore.Options{MaxKeys: max(1, l.maxKeys-eventual), Now: opts.Now})
 	} else {
+		l.memory = memstore.New(memstore.Options{MaxKeys: l.maxKeys, Now: opts.Now})
 		l.store = l.memory
 	}
 	if l.nodes == nil {
@@ -112,7 +129,9 @@ func (l *Limiter) Configure(configs map[string]Config) error {
 			faults = append(faults, fmt.Errorf("limits.%s.elastic.pool: there is no other limit named %.70q", name, c.Pool))
 		}
 		if faults == nil {
-			next[name] = newLimit(name, &c, (*l.limits.Load())[name])
+			old := (*l.limits.Load())[name]
+			next[name] = newLimit(name, &c, old)
+			next[name].former = l.formerMasks(next[name], old)
 		}
 	}
 	if faults != nil {
@@ -121,15 +140,17 @@ func (l *Limiter) Configure(configs map[string]Config) error {
 	for _, lim := range next {
 		lim.pool = next[lim.config.Pool]
 	}
-	l.limits.Store(&next)
-	l.Wake()
+	l.divideMemory(next)
+	previous := l.limits.Swap(&next)
+	l.Wake(changedBudgets(*previous, next)...)
 	return nil
 }
 
 // newLimit takes a valid configuration, and the limit that it replaces if any.
 func newLimit(name string, c *Config, old *limit) *limit {
 	lim := &limit{name: name, config: *c, rule: newRule(name, &c.Config), overrides: make(map[string]*rule, len(c.Overrides))}
-	for key, override := range c.Overrides {
+	for _, key := range slices.Sorted(maps.Keys(c.Overrides)) { // so that nodes agree if two name one key
+		override := c.Overrides[key]
 		key = lim.masked(key)
 		if lim.overrides[key] = nil; !override.Unlimited {
 			lim.overrides[key] = newRule(name, &override.Config)
@@ -145,7 +166,7 @@ func (lim *limit) masked(key string) string {
 	if lim.config.Mask == nil {
 		return key
 	}
-	return lim.config.Mask(key)
+	return lim.config.Mask.Apply(key)
 }
 
 // ruleOf takes a masked key, and returns nil if it is unlimited.
@@ -183,26 +204,30 @@ func (l *Limiter) Shared() bool { return l.shared }
 
 // Reset makes a key of a limit start afresh.
 func (l *Limiter) Reset(ctx context.Context, name, key string) error {
-	lim, err := l.limits.Load().find(name)
+	current := *l.limits.Load()
+	lim, err := current.find(name)
 	if err != nil {
 		return err
 	}
-	key = lim.masked(key)
-	err = l.memory.Reset(ctx, name, key)
-	if l.shared {
-		err = l.synced.Reset(ctx, name, key)
+	for _, stored := range lim.storedKeys(key) {
+		err = l.memory.Reset(ctx, name, stored)
+		if l.shared {
+			err = l.synced.Reset(ctx, name, stored)
+		}
+		if err != nil {
+			return queue.ErrUnavailable.Withf("%v", err)
+		}
 	}
-	if err != nil {
-		return queue.ErrUnavailable.Withf("%v", err)
-	}
-	if lim.config.Budget {
-		l.Wake()
-	}
+	l.wakeAfterReset(current, lim, key)
 	return nil
 }
 
-// Close reports what eventual limits have spent, and closes the stores.
+// Close sends the refunds that are waiting and what eventual limits have spent, and closes the stores.
 func (l *Limiter) Close() error {
+	if l.monitor != nil {
+		l.monitor.stop()
+	}
+	l.refunds.flushAll()
 	err := l.memory.Close()
 	if l.shared {
 		if unreported := l.synced.Close(); unreported != nil {
