@@ -99,7 +99,7 @@ type ownedJobs struct {
 }
 
 func (j ownedJobs) Submit(ctx context.Context, subs ...queue.Submission) []queue.Admission {
-	return j.SubmitInOrder(ctx, subs...)
+	return durable.SubmitInOrder(ctx, j.Queue, subs...)
 }
 
 func (j ownedJobs) Pull(ctx context.Context, pull durable.Pull) ([]queue.Job, error) {
