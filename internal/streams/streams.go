@@ -3,8 +3,6 @@
 package streams
 
 import (
-	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 
@@ -27,46 +25,6 @@ func APISubject(js jetstream.JetStream, request string) string {
 		return "$JS." + domain + ".API." + request
 	}
 	return jetstream.DefaultAPIPrefix + request
-}
-
-// A Query selects one message of a stream. Set one field.
-type Query struct {
-	Seq     uint64 `json:"seq,omitzero"`
-	LastFor string `json:"last_by_subj,omitzero"` // the newest on this subject
-}
-
-// A Message is a stored message.
-type Message struct {
-	Seq  uint64 `json:"seq"`
-	Data []byte `json:"data"`
-}
-
-// GetFromLeader returns a message, or [jetstream.ErrMsgNotFound] if the stream's
-// leader has none. nats.go sends every get for a stream that allows direct gets
-// to the replicas, and one that lags knows nothing of new messages.
-func GetFromLeader(ctx context.Context, js jetstream.JetStream, stream string, query Query) (Message, error) {
-	ctx, cancel := context.WithTimeout(ctx, js.Options().DefaultTimeout)
-	defer cancel()
-	request, err := json.Marshal(query)
-	if err != nil {
-		return Message{}, err
-	}
-	reply, err := js.Conn().RequestWithContext(ctx, APISubject(js, "STREAM.MSG.GET."+stream), request)
-	if err != nil {
-		return Message{}, err
-	}
-	var answer struct {
-		Error   *jetstream.APIError `json:"error"`
-		Message Message             `json:"message"`
-	}
-	err = json.Unmarshal(reply.Data, &answer)
-	switch {
-	case err != nil || answer.Error == nil:
-		return answer.Message, err
-	case answer.Error.ErrorCode == jetstream.JSErrCodeMessageNotFound:
-		return Message{}, jetstream.ErrMsgNotFound
-	}
-	return Message{}, answer.Error
 }
 
 // The server's error codes that nats.go has no name for.

@@ -18,10 +18,10 @@ type metrics struct {
 	refusals, budgetAsks *prometheus.CounterVec
 	waits, appends       prometheus.Histogram
 
-	jobs, up, paused, rate, costRate, bytes, logBytes     *prometheus.Desc
-	accepted, duplicates, released, releasedCost, settled *prometheus.Desc
-	bottleneck, drain, capacity, parkCapacity, maxBytes   *prometheus.Desc
-	lapsed, ended, forgotten, pulls, resultBytes, failingKeys                       *prometheus.Desc
+	jobs, up, paused, rate, costRate, bytes, logBytes         *prometheus.Desc
+	accepted, duplicates, released, releasedCost, settled     *prometheus.Desc
+	bottleneck, drain, capacity, parkCapacity, maxBytes       *prometheus.Desc
+	lapsed, ended, forgotten, pulls, resultBytes, failingKeys *prometheus.Desc
 }
 
 func newMetrics(q *Queue, registry prometheus.Registerer) (*metrics, error) {
@@ -49,8 +49,8 @@ func newMetrics(q *Queue, registry prometheus.Registerer) (*metrics, error) {
 		rate:         desc("queue_rate", "The rate in force, in jobs a second; 0 if there is none."),
 		costRate:     desc("queue_cost_rate", "The cost rate in force, in units a second; 0 if there is none."),
 		bytes:        desc("queue_bytes", "Bytes held against max_bytes."),
-		resultBytes: desc("queue_result_bytes", "The part of the bytes held that is results of finished jobs, which give way to new jobs."),
-		failingKeys: desc("queue_failing_keys", "Keys with jobs whose last delivery failed."),
+		resultBytes:  desc("queue_result_bytes", "The part of the bytes held that is results of finished jobs, which give way to new jobs."),
+		failingKeys:  desc("queue_failing_keys", "Keys with jobs whose last delivery failed."),
 		maxBytes:     desc("queue_max_bytes", "The most bytes that the queue holds."),
 		capacity:     desc("queue_capacity", "The most jobs in state queued."),
 		parkCapacity: desc("queue_park_capacity", "The most parked and delayed jobs."),

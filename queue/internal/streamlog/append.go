@@ -65,11 +65,11 @@ func (l *Log) publish(ctx context.Context, f record.Frame) error {
 
 // resolve finds out why the stream does not end just before f.
 func (l *Log) resolve(ctx context.Context, f record.Frame) error {
-	stream, err := l.js.Stream(ctx, l.name)
+	info, err := l.askLeader(ctx)
 	if err != nil {
 		return err
 	}
-	switch state := stream.CachedInfo().State; {
+	switch state := info.State; {
 	case state.LastSeq == f.Seq-1:
 		// A replicated stream counts a message from when it is proposed, and shows it once it is stored.
 		return fmt.Errorf("frame %d is still being replicated", f.Seq)
@@ -79,7 +79,7 @@ func (l *Log) resolve(ctx context.Context, f record.Frame) error {
 	found, err := l.readFromLeader(ctx, f.Seq)
 	if errors.Is(err, ErrNotFound) {
 		// Whoever has cleaned this far has written the newest frame too.
-		found, err = l.readFromLeader(ctx, stream.CachedInfo().State.LastSeq)
+		found, err = l.readFromLeader(ctx, info.State.LastSeq)
 	}
 	if errors.Is(err, ErrNotFound) {
 		return fmt.Errorf("%w: frame %d has been removed", ErrDiverged, f.Seq)

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/sluice/sluice/internal/streams"
 )
 
 // Each check of a stream is a request to JetStream's API, which all of a server's users share.
@@ -30,7 +32,7 @@ type Extent struct {
 
 // Open takes the place of [Log.Replay] for a log that is to be repaired. With create, it makes a stream that is missing.
 func (l *Log) Open(ctx context.Context, create bool) (Extent, error) {
-	if _, err := l.Extent(ctx); errors.Is(err, jetstream.ErrStreamNotFound) && !create {
+	if _, err := l.Extent(ctx); streams.CodeOf(err) == jetstream.JSErrCodeStreamNotFound && !create {
 		return Extent{}, fmt.Errorf("NATS has no stream %s", l.name)
 	}
 	if err := l.open(ctx); err != nil {
@@ -42,13 +44,17 @@ func (l *Log) Open(ctx context.Context, create bool) (Extent, error) {
 	return l.Extent(ctx)
 }
 
+func (l *Log) askLeader(ctx context.Context) (*jetstream.StreamInfo, error) {
+	return streams.InfoFromLeader(ctx, l.js, l.name, false)
+}
+
 // Extent asks the stream's leader.
 func (l *Log) Extent(ctx context.Context) (Extent, error) {
-	stream, err := l.js.Stream(ctx, l.name)
+	info, err := l.askLeader(ctx)
 	if err != nil {
 		return Extent{}, err
 	}
-	state := &stream.CachedInfo().State
+	state := &info.State
 	return Extent{First: state.FirstSeq, Last: state.LastSeq, Gaps: state.NumDeleted > 0}, nil
 }
 
@@ -68,18 +74,11 @@ func (l *Log) CheckEvery() time.Duration {
 // confirmMissing returns [ErrNotFound] only if the stream's own state has no such
 // frame. A server says "not found" for any frame that it fails to load.
 func (l *Log) confirmMissing(ctx context.Context, seq uint64) error {
-	stream, err := l.js.Stream(ctx, l.name)
+	info, err := streams.InfoFromLeader(ctx, l.js, l.name, true)
 	if err != nil {
 		return err
 	}
-	state := stream.CachedInfo().State
-	if state.NumDeleted > 0 {
-		info, err := stream.Info(ctx, jetstream.WithDeletedDetails(true))
-		if err != nil {
-			return err
-		}
-		state = info.State
-	}
+	state := &info.State
 	if seq < state.FirstSeq || seq > state.LastSeq || slices.Contains(state.Deleted, seq) {
 		return ErrNotFound
 	}

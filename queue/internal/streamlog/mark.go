@@ -111,7 +111,7 @@ func (l *Log) Replaced() (anew, restorable bool) {
 	}
 	l.mark.mu.Lock()
 	defer l.mark.mu.Unlock()
-	return l.stream.CachedInfo().Created.After(l.mark.at), true
+	return l.info.Created.After(l.mark.at), true
 }
 
 // StoreMark follows an append. It is quick.
@@ -126,7 +126,7 @@ func (l *Log) StoreMark(mark record.Mark) {
 	m := &l.mark
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.newest, m.at, m.unsent = mark, l.stream.CachedInfo().TimeStamp, true
+	m.newest, m.at, m.unsent = mark, l.info.TimeStamp, true
 	if !m.sending {
 		m.sending = l.spawn(l.sendMarks)
 	}

@@ -138,7 +138,7 @@ func (l *Log) complete(ctx context.Context, pending *pendingFrame) error {
 
 // finishPending completes a [Log.PurgeAndAppend] that was cut short, and then opens the stream again.
 func (l *Log) finishPending(ctx context.Context) error {
-	info := l.stream.CachedInfo()
+	info := l.info
 	text := info.Config.Metadata[pendingKey]
 	if text == "" {
 		return nil

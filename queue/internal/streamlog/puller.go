@@ -47,7 +47,7 @@ func (l *Log) newPuller(ctx context.Context, from uint64, patience time.Duration
 	config := jetstream.ConsumerConfig{
 		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: from, AckPolicy: jetstream.AckNonePolicy,
 		Replicas: 1, MemoryStorage: true,
-		InactiveThreshold: min(consumerIdle, cmp.Or(l.stream.CachedInfo().Config.ConsumerLimits.InactiveThreshold, consumerIdle)),
+		InactiveThreshold: min(consumerIdle, cmp.Or(l.info.Config.ConsumerLimits.InactiveThreshold, consumerIdle)),
 	}
 	consumer, err := insist(ctx, l, func(ctx context.Context) (jetstream.Consumer, error) { return l.stream.CreateConsumer(ctx, config) })
 	if err != nil {

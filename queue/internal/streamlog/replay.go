@@ -70,7 +70,7 @@ func (r *replay) run(ctx context.Context) error {
 		return err
 	}
 	r.turn.progress()
-	state := r.stream.CachedInfo().State
+	state := r.info.State
 	r.next, r.last, r.bytes = max(1, state.FirstSeq), state.LastSeq, int(state.Bytes)
 	switch {
 	case r.last == 0:

@@ -34,6 +34,7 @@ type Log struct {
 	name    string
 	subject string
 	stream  jetstream.Stream
+	info    *jetstream.StreamInfo // from its leader, when it was opened
 	claims  claims
 	sizes   frameSizes
 	limits  streamLimits
@@ -118,8 +119,13 @@ func (l *Log) open(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("opening the stream %s: %w", l.name, err)
 	}
-	l.stream = stream
 	info := stream.CachedInfo()
+	if info.Config.Replicas > 1 && (info.Cluster == nil || info.Cluster.Leader == "") {
+		if info, err = insist(ctx, l, l.askLeader); err != nil {
+			return fmt.Errorf("opening the stream %s: %w", l.name, err)
+		}
+	}
+	l.stream, l.info = stream, info
 	if info.TimeStamp.IsZero() { // the server that holds the stream need not be the one that is reached
 		return fmt.Errorf("the stream %s is on a NATS server older than 2.10, and Sluice needs %s or later", l.name, streams.LeastVersion)
 	}
@@ -216,7 +222,7 @@ func (l *Log) Purge(ctx context.Context, floor uint64) error {
 	if floor <= 1 {
 		return nil // to JetStream, a bound of 0 means everything
 	}
-	if err := l.stream.Purge(ctx, jetstream.WithPurgeSequence(floor)); err != nil {
+	if err := streams.PurgeBefore(ctx, l.js, l.name, floor); err != nil {
 		return err
 	}
 	freed, _ := l.sizeBefore(floor)

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/sluice/sluice/internal/streams"
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/shaper/internal/cluster/roster"
 )
@@ -24,12 +25,12 @@ func (c clock) Now() time.Time { return c.q.node.wall() }
 
 func (c clock) Since(ctx context.Context, then time.Time) (time.Duration, error) {
 	n := c.q.node
-	stream, err := n.js.Stream(ctx, wire.Stream(n.opts.Namespace, c.q.name))
+	info, err := streams.InfoFromLeader(ctx, n.js, wire.Stream(n.opts.Namespace, c.q.name), false)
 	if err != nil {
 		return 0, fmt.Errorf("asking NATS for the age of the newest frame: %w", err)
 	}
 	since := time.Duration(math.MaxInt64)
-	if info := stream.CachedInfo(); !info.TimeStamp.IsZero() {
+	if !info.TimeStamp.IsZero() {
 		since = info.TimeStamp.Sub(info.State.LastTime)
 	}
 	n.mu.Lock()
