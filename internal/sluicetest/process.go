@@ -27,7 +27,13 @@ const retryEvery = 5 * time.Millisecond
 var binary string
 
 // Main builds the binary, runs the package's tests and exits. Call it from TestMain.
+// The binary has the race detector if the tests do. If SLUICETEST_BINARY is the
+// path of one, such as an earlier release, that is tested instead.
 func Main(m *testing.M) {
+	binary = os.Getenv("SLUICETEST_BINARY")
+	if binary != "" {
+		os.Exit(m.Run())
+	}
 	dir, err := os.MkdirTemp("", "sluice-binary")
 	var root []byte // the test may be in another module, with other dependencies
 	if err == nil {
@@ -35,7 +41,7 @@ func Main(m *testing.M) {
 	}
 	if err == nil {
 		binary = filepath.Join(dir, "sluice")
-		build := exec.Command("go", "build", "-o", binary, "github.com/sluice/sluice/cmd/sluice")
+		build := exec.Command("go", "build", fmt.Sprint("-race=", Race), "-o", binary, "github.com/sluice/sluice/cmd/sluice")
 		build.Dir, build.Stderr = strings.TrimSpace(string(root)), os.Stderr
 		err = build.Run()
 	}
@@ -50,9 +56,12 @@ func Main(m *testing.M) {
 }
 
 // Command returns a command of the binary, which inherits no SLUICE_ variable but those in env.
+// After a data race, the command exits with 66 in place of 0.
 func Command(t testing.TB, env []string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(t.Context(), binary, args...)
 	cmd.Env = append(slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "SLUICE_") }), env...)
+	// The race detector would otherwise sleep for a second at every exit.
+	cmd.Env = append(cmd.Env, "GORACE=atexit_sleep_ms=0 "+os.Getenv("GORACE"))
 	return cmd
 }
 
@@ -62,6 +71,8 @@ type Node struct {
 	Config  string // the file's path
 	DataDir string
 	Env     []string // added to the environment at each start
+	// MaxFiles, if set, is the process's limit on open files, both soft and hard. It needs a Unix shell.
+	MaxFiles int
 
 	// Known once the node has started.
 	URL        string
@@ -75,6 +86,7 @@ type Node struct {
 }
 
 // New returns a node that has not started. It is killed when the test ends.
+// A data race in any of its runs fails the test.
 func New(t testing.TB, config string, env ...string) *Node {
 	t.Helper()
 	dir := t.TempDir()
@@ -83,6 +95,7 @@ func New(t testing.TB, config string, env ...string) *Node {
 	t.Cleanup(func() {
 		if n.cmd != nil {
 			n.Kill()
+			n.reportRaces()
 			if t.Failed() {
 				t.Logf("the node's log:\n%s", n.Log())
 			}
@@ -138,6 +151,13 @@ func (n *Node) Launch() {
 		"SLUICE_CONFIG=" + n.Config, "SLUICE_DATA_DIR=" + n.DataDir,
 		"SLUICE_HTTP_ADDR=" + address(n.URL), "SLUICE_NATS_ADDR=" + address(n.NATSURL), "SLUICE_GATEWAY_ADDR=" + address(n.GatewayURL),
 	}, n.Env...), "serve")
+	if n.MaxFiles > 0 {
+		cmd.Path = "/bin/sh"
+		cmd.Args = append([]string{"sh", "-c", fmt.Sprintf(`ulimit -n %d && exec "$@"`, n.MaxFiles), "sh"}, cmd.Args...)
+	}
+	if n.log != nil {
+		n.reportRaces()
+	}
 	n.log = new(log)
 	cmd.Stderr = n.log
 	if err := cmd.Start(); err != nil {
@@ -149,6 +169,14 @@ func (n *Node) Launch() {
 		_ = cmd.Wait() // ProcessState has the outcome
 		close(exited)
 	}()
+}
+
+// reportRaces fails the test if the race detector has spoken since the process last started.
+func (n *Node) reportRaces() {
+	_, report, found := strings.Cut(n.Log(), "WARNING: DATA RACE")
+	if found {
+		n.t.Errorf("the node has a DATA RACE:%.8000s", report)
+	}
 }
 
 // PID returns the id of the process.
