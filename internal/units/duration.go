@@ -16,6 +16,9 @@ const Day = 24 * time.Hour
 // and durations far from overflow.
 const MaxDuration = 3660 * Day
 
+// MaxText is the longest text, in bytes, that is read as a duration or a rate.
+const MaxText = 256
+
 var durationTerm = regexp.MustCompile(`^(\d+(?:\.\d*)?|\.\d+)\s*([a-zµμ]+)\s*`)
 
 // Unit returns the length of a unit of time such as "s", "min" or "days",
@@ -47,6 +50,9 @@ func Unit(name string) (time.Duration, bool) {
 // ParseDuration reads a duration such as "250ms", "1h30m" or "7d". Every
 // number but a lone 0 needs its unit, and the result is never negative.
 func ParseDuration(text string) (time.Duration, error) {
+	if len(text) > MaxText {
+		return 0, fmt.Errorf("%.40q is %d bytes long, and the limit for a duration is %d", text, len(text), MaxText)
+	}
 	rest := strings.ToLower(strings.TrimSpace(text))
 	if rest == "0" {
 		return 0, nil

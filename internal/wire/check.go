@@ -3,7 +3,6 @@ package wire
 import (
 	"strconv"
 
-	"github.com/sluice/sluice/algorithms"
 	"github.com/sluice/sluice/queue"
 )
 
@@ -81,8 +80,6 @@ func decodeChecks(data []byte, checks []Check) ([]Check, error) {
 		return nil, err
 	case request.Checks == nil:
 		return nil, queue.ErrInvalid.Withf(`checks is missing: send {"checks": [{"limit": "...", "key": "..."}]}`)
-	case len(request.Checks) > algorithms.MaxChecks:
-		return nil, queue.ErrInvalid.Withf("checks has %d entries, and the limit is %d", len(request.Checks), algorithms.MaxChecks)
 	}
 	for _, entry := range request.Checks {
 		c := Check{Limit: entry.Limit, Key: entry.Key, Cost: 1}

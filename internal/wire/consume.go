@@ -65,9 +65,9 @@ type Settlement struct {
 	Lease        string          `json:"lease"`
 	Outcome      string          `json:"outcome"`
 	After        string          `json:"after,omitzero"`
-	Result       json.RawMessage `json:"result,omitzero"`
-	ResultBase64 *string         `json:"result_base64,omitzero"`
-	Error        string          `json:"error,omitzero"`
+	Result       json.RawMessage `json:"result,omitzero" wire:"payload"`
+	ResultBase64 *string         `json:"result_base64,omitzero" wire:"payload"`
+	Error        string          `json:"error,omitzero" wire:"payload"`
 }
 
 // SettlementOf converts s, which must be valid.

@@ -57,6 +57,9 @@ func parseRate(name string, text *string) (algorithms.Rate, error) {
 	if text == nil {
 		return algorithms.Rate{}, nil
 	}
+	if len(*text) > units.MaxText {
+		return algorithms.Rate{}, queue.ErrInvalid.Withf("%s is %d bytes long, and the limit is %d", name, len(*text), units.MaxText)
+	}
 	rate, err := algorithms.ParseRate(*text)
 	if err != nil {
 		return rate, queue.ErrInvalid.Withf("%s: %v", name, err)
@@ -83,6 +86,7 @@ func formatDuration(d time.Duration) string {
 
 // parseBytes reads a payload that is given either as a JSON value or in base64.
 // A string stands for its text, and any other value for its JSON as it was sent.
+// The value must be one that [ParseRequest] would take.
 func parseBytes(name string, value json.RawMessage, encoded *string) ([]byte, error) {
 	switch {
 	case encoded != nil && value != nil:
@@ -98,9 +102,9 @@ func parseBytes(name string, value json.RawMessage, encoded *string) ([]byte, er
 	case bytes.IndexByte(value, '\\') < 0:
 		return value[1 : len(value)-1], nil
 	}
-	var text string
-	err := json.Unmarshal(value, &text)
-	return []byte(text), err
+	text := bytes.NewBuffer(make([]byte, 0, len(value)))
+	unescape(text, value[1:len(value)-1])
+	return text.Bytes(), nil
 }
 
 // formatBytes is the inverse of parseBytes. It writes text that needs no

@@ -3,17 +3,15 @@
 //
 // The struct tags define the JSON. For speed, the messages that carry jobs or
 // checks are also written and read by hand, in write.go, read.go, scan.go and
-// [CheckResponse.Append]. The tests fail for a field that those leave out.
+// [CheckResponse.Append]. The tests fail for a field that those leave out. Any
+// request that they do not take is read by decode.go, which follows the tags.
 package wire
 
 import (
 	"bytes"
 	"encoding/json"
-	"errors"
-	"io"
 	"reflect"
 	"strconv"
-	"strings"
 	"unicode/utf16"
 	"unicode/utf8"
 
@@ -52,7 +50,8 @@ func ParseAnswer[T any](data []byte, v *T) error {
 
 // ParseRequest reads a request's JSON into v, strictly, and answers with a
 // [queue.ErrInvalid] that names the fault. Empty input leaves v as it is.
-// v may share memory with data.
+// v may share memory with data. It stops at the first entry or byte past a
+// bound, and [DecodedSize] tells how much memory it may take.
 func ParseRequest[T any](data []byte, v *T) error {
 	data = bytes.TrimSpace(bytes.TrimPrefix(data, []byte("\uFEFF")))
 	if len(data) == 0 {
@@ -68,52 +67,7 @@ func ParseRequest[T any](data []byte, v *T) error {
 	if readUsual(data, v) {
 		return nil
 	}
-	dec := json.NewDecoder(bytes.NewReader(data))
-	dec.DisallowUnknownFields()
-	if err := dec.Decode(v); err != nil {
-		return explain(err)
-	}
-	if end := dec.InputOffset(); end < int64(len(data)) {
-		return queue.ErrInvalid.Withf("more follows the JSON value, from byte %d", end+1)
-	}
-	return nil
-}
-
-func explain(err error) error {
-	if refusal, ok := errors.AsType[*queue.Error](err); ok {
-		return refusal
-	}
-	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
-		return queue.ErrInvalid.Withf("malformed JSON at byte %d: %v", syntax.Offset, syntax)
-	}
-	if mismatch, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		field := mismatch.Field
-		if field == "" {
-			field = "the request"
-		}
-		return queue.ErrInvalid.Withf("%s must be %s, not %.40s", field, describe(mismatch.Type), mismatch.Value)
-	}
-	if errors.Is(err, io.ErrUnexpectedEOF) {
-		return queue.ErrInvalid.Withf("malformed JSON: it ends too soon")
-	}
-	return queue.ErrInvalid.Withf("%.200s", strings.TrimPrefix(err.Error(), "json: "))
-}
-
-func describe(t reflect.Type) string {
-	switch t.Kind() {
-	case reflect.Int, reflect.Int64:
-		return "a whole number"
-	case reflect.Float64:
-		return "a number"
-	case reflect.Bool:
-		return "true or false"
-	case reflect.Slice:
-		return "an array"
-	case reflect.Struct, reflect.Map:
-		return "an object"
-	default:
-		return "a string"
-	}
+	return decode(data, reflect.ValueOf(v).Elem())
 }
 
 func hasLoneSurrogate(data []byte) bool {

@@ -42,8 +42,6 @@ func (r *ScopeRequest) Parse() (queue.Scope, error) {
 		return scope, queue.ErrInvalid.Withf(`a scope is required: give ids, key or state, or {"all": true}`)
 	case narrowed && r.All:
 		return scope, queue.ErrInvalid.Withf("all cannot be given together with ids, key or state")
-	case len(r.IDs) > MaxBatch:
-		return scope, queue.ErrInvalid.Withf("ids has %d entries, and the limit is %d", len(r.IDs), MaxBatch)
 	}
 	return scope, queue.Target{Key: r.Key}.Validate()
 }

@@ -10,7 +10,7 @@ import (
 
 // readUsual reads the messages that carry jobs, from valid UTF-8, to the same
 // result as encoding/json and several times faster. It reports false and leaves
-// v alone for any other, and for one with a refusal, a null or a fault.
+// v alone for any other, and for one with a refusal, a null or a fault, or past a bound.
 func readUsual[T any](data []byte, v *T) bool {
 	r := reader{scanner[[]byte]{rest: data}}
 	var got T
@@ -137,25 +137,26 @@ func (r *reader) submission(s *Submission) bool {
 		case "body":
 			s.Body, ok = r.value()
 		case "body_base64":
-			s.BodyBase64, ok = given(r.text())
+			s.BodyBase64, ok = given(r.payload())
 		case "key":
-			s.Key, ok = r.text()
+			s.Key, ok = r.field()
 		case "cost":
 			s.Cost, ok = r.value()
+			ok = ok && len(s.Cost) <= maxFieldBytes
 		case "deferrable":
 			s.Deferrable, ok = given(r.truth())
 		case "priority":
-			s.Priority, ok = r.text()
+			s.Priority, ok = r.field()
 		case "delay":
-			s.Delay, ok = r.text()
+			s.Delay, ok = r.field()
 		case "ttl":
-			s.TTL, ok = r.text()
+			s.TTL, ok = r.field()
 		case "idempotency_key":
-			s.IdempotencyKey, ok = r.text()
+			s.IdempotencyKey, ok = r.field()
 		case "content_type":
-			s.ContentType, ok = r.text()
+			s.ContentType, ok = r.field()
 		case "traceparent":
-			s.Traceparent, ok = r.text()
+			s.Traceparent, ok = r.field()
 		case "meta":
 			ok = r.meta(&s.Meta)
 		}
@@ -167,17 +168,17 @@ func (r *reader) settlement(s *Settlement) bool {
 	return r.object(func(name []byte) (ok bool) {
 		switch string(name) {
 		case "lease":
-			s.Lease, ok = r.text()
+			s.Lease, ok = r.field()
 		case "outcome":
-			s.Outcome, ok = r.text()
+			s.Outcome, ok = r.field()
 		case "after":
-			s.After, ok = r.text()
+			s.After, ok = r.field()
 		case "result":
 			s.Result, ok = r.value()
 		case "result_base64":
-			s.ResultBase64, ok = given(r.text())
+			s.ResultBase64, ok = given(r.payload())
 		case "error":
-			s.Error, ok = r.text()
+			s.Error, ok = r.payload()
 		}
 		return ok
 	})
@@ -191,6 +192,26 @@ func (r *reader) settled(s *Settled) bool {
 }
 
 func given[T any](v T, ok bool) (*T, bool) { return &v, ok }
+
+// field reads a string of up to maxFieldBytes, and does not look beyond them.
+func (r *reader) field() (string, bool) {
+	r.skipSpace()
+	near := scanner[[]byte]{rest: r.rest[:min(len(r.rest), maxFieldBytes)]}
+	before := len(near.rest)
+	text, ok := near.text()
+	r.rest = r.rest[before-len(near.rest):]
+	return text, ok
+}
+
+// payload reads a string that may be long. A long one with escapes is left to
+// decode, which copies it only once.
+func (r *reader) payload() (string, bool) {
+	text, ok := r.plain()
+	if ok {
+		return string(text), true
+	}
+	return r.field()
+}
 
 func (r *reader) value() (json.RawMessage, bool) {
 	value, ok := r.scalar()
@@ -213,7 +234,10 @@ func (r *reader) meta(meta *map[string]string) bool {
 		*meta = make(map[string]string)
 	}
 	return r.object(func(name []byte) (ok bool) {
-		(*meta)[string(name)], ok = r.text()
-		return ok && len(name) > 0
+		if len(name) == 0 || len(name) > maxMetaBytes {
+			return false
+		}
+		(*meta)[string(name)], ok = r.field()
+		return ok && len(*meta) <= maxMetaEntries
 	})
 }

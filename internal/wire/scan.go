@@ -10,7 +10,7 @@ import (
 // encoding/json: one with no escapes, no nulls and no faults. It leaves any
 // other to decodeChecks, and a fuzz test holds the two to the same result.
 func scanChecks(data []byte, checks []Check) (_ []Check, plain bool) {
-	if !utf8.Valid(data) {
+	if len(data) > maxFieldBytes || !utf8.Valid(data) {
 		return nil, false
 	}
 	s := scanner[string]{rest: string(data)}
@@ -31,7 +31,10 @@ func scanChecks(data []byte, checks []Check) (_ []Check, plain bool) {
 
 func scanCheck(s *scanner[string]) (c Check, ok bool) {
 	c.Cost = 1
-	for more := s.take('{'); more; more = ok && s.take(',') {
+	for count, more := 1, s.take('{'); more; count, more = count+1, ok && s.take(',') {
+		if count > maxMembers {
+			return c, false
+		}
 		switch s.name() {
 		case "limit":
 			c.Limit, ok = s.plain()

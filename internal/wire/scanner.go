@@ -25,7 +25,7 @@ func plainPrefix[T string | []byte](text T) int {
 }
 
 // A scanner reads the usual forms of JSON from valid UTF-8. It explains no
-// fault: once a method has reported false, the input is one for encoding/json.
+// fault: once a method has reported false, the input is one for a slower reader.
 type scanner[T string | []byte] struct{ rest T }
 
 func (s *scanner[T]) skipSpace() {
@@ -129,10 +129,10 @@ func (s *scanner[T]) truth() (value, ok bool) {
 	return false, false
 }
 
-// object has member read the value of each name. It takes no empty object.
+// object has member read the value of each name. It takes no empty object, and none of more than maxMembers.
 func (s *scanner[T]) object(member func(name T) bool) (ok bool) {
-	for more := s.take('{'); more; more = ok && s.take(',') {
-		ok = member(s.name())
+	for count, more := 1, s.take('{'); more; count, more = count+1, ok && s.take(',') {
+		ok = count <= maxMembers && member(s.name())
 	}
 	return ok && s.take('}')
 }

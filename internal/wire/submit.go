@@ -29,8 +29,8 @@ type Admission struct {
 // Submission is a [queue.Submission] in JSON. Its values are parsed after the
 // batch is, so that a bad one refuses only its own job.
 type Submission struct {
-	Body           json.RawMessage   `json:"body,omitzero"`
-	BodyBase64     *string           `json:"body_base64,omitzero"`
+	Body           json.RawMessage   `json:"body,omitzero" wire:"payload"`
+	BodyBase64     *string           `json:"body_base64,omitzero" wire:"payload"`
 	Key            string            `json:"key,omitzero"`
 	Cost           json.RawMessage   `json:"cost,omitzero"`
 	Deferrable     *bool             `json:"deferrable,omitzero"`
@@ -86,6 +86,9 @@ func setMeta(s *queue.Submission, name, value string) error {
 	name = strings.ToLower(name)
 	if _, ok := s.Meta[name]; ok {
 		return queue.ErrInvalid.Withf("the meta name %.40q is given twice", name)
+	}
+	if len(s.Meta) == maxMetaEntries {
+		return errTooManyMeta
 	}
 	if s.Meta == nil {
 		s.Meta = make(map[string]string)

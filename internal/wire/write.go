@@ -11,7 +11,7 @@ func writeUsual[T any](v *T) ([]byte, bool) {
 	var w writer
 	switch v := any(v).(type) {
 	case **Job:
-		w.grow(jobRoom)
+		w.grow((*v).room())
 		w.jobObject(*v)
 	case *PublishAck:
 		if v.Error != nil {
@@ -22,6 +22,9 @@ func writeUsual[T any](v *T) ([]byte, bool) {
 	case *PullResponse:
 		writeList(&w, "jobs", v.Jobs, func(j **Job) int { return (*j).room() }, func(j **Job) { w.jobObject(*j) })
 		w.refusal(v.Error).raw("}")
+	case *JobPage:
+		writeList(&w, "jobs", v.Jobs, func(j **Job) int { return (*j).room() }, func(j **Job) { w.jobObject(*j) })
+		w.optional("cursor", v.Cursor).raw("}")
 	case *BatchResponse:
 		writeList(&w, "results", v.Results, func(a *Admission) int { return a.room() }, func(a *Admission) {
 			w.raw("{").job(a.Job).refusal(a.Error).raw("}")
@@ -50,7 +53,13 @@ func (j *Job) room() int {
 	if j == nil {
 		return jobRoom
 	}
-	return jobRoom + len(j.Key) + lengthOf(j.Body) + len(j.BodyBase64)*4/3
+	room := jobRoom + len(j.Key) + (len(j.BodyBase64)+len(j.ResultBase64))*4/3
+	for _, text := range [...]*string{j.Body, j.Result} {
+		if text != nil {
+			room += escapedLength(*text)
+		}
+	}
+	return room
 }
 
 func (s *Submission) room() int { return 48 + len(s.Key) + len(s.Body) + lengthOf(s.BodyBase64) }

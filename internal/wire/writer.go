@@ -28,10 +28,13 @@ func (w *writer) name(name string) *writer {
 }
 
 func (w *writer) text(text string) *writer {
-	if plainPrefix(text) < len(text) {
-		return writeEncoded(w, text)
+	w.raw(`"`)
+	for text != "" {
+		plain, escape, rest := cutEscape(text)
+		w.raw(plain).raw(escape)
+		text = rest
 	}
-	return w.raw(`"`).raw(text).raw(`"`)
+	return w.raw(`"`)
 }
 
 // writeEncoded leaves one value to encoding/json.

@@ -98,13 +98,10 @@ func sharedOutage(admissions []queue.Admission) (err error) {
 
 func isOutage(err error) bool { return wire.ProblemOf(err).Code == queue.ErrUnavailable.Code }
 
-// checkList refuses a list that is absent or too long. An empty one asks for nothing, and gets it.
+// checkList refuses a list that is absent. An empty one asks for nothing, and gets it.
 func checkList[T any](name string, list []T) error {
-	switch {
-	case list == nil:
+	if list == nil {
 		return queue.ErrInvalid.Withf(`%s is missing: send {"%[1]s": [...]}`, name)
-	case len(list) > wire.MaxBatch:
-		return queue.ErrInvalid.Withf("%s has %d entries, and the limit is %d", name, len(list), wire.MaxBatch)
 	}
 	return nil
 }
