@@ -13,6 +13,7 @@ var (
 	ErrUnknownRoute     = &queue.Error{Code: "unknown_route"}
 	ErrMethodNotAllowed = &queue.Error{Code: "method_not_allowed"}
 	ErrRequestTimeout   = &queue.Error{Code: "request_timeout"}
+	ErrHeadersTooLarge  = &queue.Error{Code: "headers_too_large"}
 	ErrRequestGone      = &queue.Error{Code: "request_gone"}
 	ErrBadGateway       = &queue.Error{Code: "bad_gateway"}
 	ErrGatewayTimeout   = &queue.Error{Code: "gateway_timeout"}
@@ -79,6 +80,8 @@ func statusOf(code string) int {
 		return http.StatusUnauthorized
 	case queue.ErrForbidden.Code:
 		return http.StatusForbidden
+	case ErrHeadersTooLarge.Code:
+		return http.StatusRequestHeaderFieldsTooLarge
 	case ErrRequestGone.Code:
 		return http.StatusGone
 	case ErrBadGateway.Code:
