@@ -34,6 +34,7 @@ type conn struct {
 
 	began   time.Time // when the time for the next request began to run; zero while idle
 	second  int64     // in which the idle deadline and the date were set; 0 if another deadline is
+	writeBy time.Time // the write deadline in force
 	watch   *time.Timer
 	watched chan struct{} // hears twice from a watch: before its read, and after
 	hangUp  func()
@@ -43,7 +44,8 @@ type conn struct {
 // with which net/http is to go on, or nil if it has ended.
 func (s *Server) serve(socket net.Conn) *resumed {
 	defer func() {
-		if cause := recover(); cause != nil {
+		cause := recover()
+		if err, _ := cause.(error); cause != nil && !errors.Is(err, http.ErrAbortHandler) {
 			s.usual.ErrorLog.Printf("panic serving %v: %v\n%s", socket.RemoteAddr(), cause, debug.Stack())
 		}
 	}()
@@ -51,6 +53,9 @@ func (s *Server) serve(socket net.Conn) *resumed {
 	defer context.AfterFunc(s.closing, func() { socket.Close() })()
 	ctx, hangUp := context.WithCancel(s.closing)
 	defer hangUp()
+	if s.usual.ConnContext != nil {
+		ctx = s.usual.ConnContext(ctx, socket)
+	}
 
 	c := &conn{Server: s, socket: socket, unread: make([]byte, 0, maxRequest), watched: make(chan struct{}, 2), hangUp: hangUp}
 	c.request, c.response = newRequest(ctx, socket.RemoteAddr().String()), response{header: make(http.Header)}
@@ -140,13 +145,23 @@ func (c *conn) answer() bool {
 		<-c.watched
 		c.second = 0
 	}
-	if now := time.Now(); now.Unix() != c.second {
+	now := time.Now()
+	if now.Unix() != c.second {
 		c.second, c.response.date = now.Unix(), now.UTC().Format(http.TimeFormat)
-		_ = c.socket.SetDeadline(now.Add(c.usual.IdleTimeout))
+		_ = c.socket.SetReadDeadline(now.Add(c.usual.IdleTimeout))
 	}
-	last := c.stopping.Err() != nil
+	c.limitWriting(cmp.Or(c.response.deadline, now.Add(c.usual.IdleTimeout)))
+	last := c.stopping.Err() != nil || c.response.closes()
 	_, err := c.socket.Write(c.response.finish(last))
 	return err == nil && !last
+}
+
+// limitWriting sets the write deadline to within a second, which spares most requests the timer.
+func (c *conn) limitWriting(deadline time.Time) {
+	if deadline.Unix() != c.writeBy.Unix() {
+		c.writeBy = deadline
+		_ = c.socket.SetWriteDeadline(deadline)
+	}
 }
 
 // watchClient reads beside a handler. Any bytes are the next request's, and lie behind this one's.

@@ -75,8 +75,11 @@ func (c *resumed) Write(p []byte) (int, error) {
 
 // CloseWrite lets net/http see a refusal delivered before it drops a body that it has not read.
 func (c *resumed) CloseWrite() error {
-	if tcp, ok := c.Conn.(*net.TCPConn); ok {
-		return tcp.CloseWrite()
+	if closer, ok := c.Conn.(interface{ CloseWrite() error }); ok {
+		return closer.CloseWrite()
 	}
 	return errors.ErrUnsupported
 }
+
+// NetConn returns the connection that was accepted, for the server's ConnContext.
+func (c *resumed) NetConn() net.Conn { return c.Conn }

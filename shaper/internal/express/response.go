@@ -11,10 +11,11 @@ import (
 
 // A response is an [http.ResponseWriter] that keeps all until the handler returns.
 type response struct {
-	header http.Header
-	status int
-	body   []byte
-	date   string
+	header   http.Header
+	status   int
+	body     []byte
+	date     string
+	deadline time.Time // for the one write; zero unless the handler set one
 
 	fields []field
 	text   []byte
@@ -27,7 +28,7 @@ type field struct {
 
 func (w *response) reset() {
 	clear(w.header)
-	w.status, w.body = 0, w.body[:0]
+	w.status, w.body, w.deadline = 0, w.body[:0], time.Time{}
 }
 
 func (w *response) Header() http.Header    { return w.header }
@@ -39,8 +40,14 @@ func (w *response) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// SetWriteDeadline has nothing to do: the server's IdleTimeout bounds the one write.
-func (w *response) SetWriteDeadline(time.Time) error { return nil }
+// SetWriteDeadline is for [http.ResponseController]. Without one, the server's IdleTimeout bounds the write.
+func (w *response) SetWriteDeadline(deadline time.Time) error {
+	w.deadline = deadline
+	return nil
+}
+
+// closes reports whether the handler has made its answer the last of the connection.
+func (w *response) closes() bool { return slices.Contains(w.header["Connection"], "close") }
 
 // finish returns the answer as it is sent. The last of a connection says so.
 func (w *response) finish(last bool) []byte {
@@ -62,7 +69,7 @@ func (w *response) finish(last bool) []byte {
 	if w.header["Content-Length"] == nil {
 		w.writeField("Content-Length", strconv.Itoa(len(w.body)))
 	}
-	if last {
+	if last && !w.closes() {
 		w.writeField("Connection", "close")
 	}
 	w.text = append(append(w.text, "\r\n"...), w.body...)
