@@ -344,6 +344,19 @@ paths:
           description: Each can
           content: {application/json: {schema: {$ref: "#/components/schemas/Health"}}}
         default: {$ref: "#/components/responses/Problem"}
+  /readyz/node:
+    get:
+      operationId: nodeReadiness
+      tags: [node]
+      summary: Tell whether this node should get traffic
+      description: >-
+        The check for a load balancer. It is 503 while the node starts or drains, and does not depend on single queues or on NATS.
+      security: []
+      responses:
+        "200":
+          description: It should
+          content: {application/json: {schema: {$ref: "#/components/schemas/Health"}}}
+        default: {$ref: "#/components/responses/Problem"}
   /metrics:
     get:
       operationId: metrics
@@ -408,9 +421,11 @@ components:
     Priority: {type: string, enum: [high, normal, low]}
     Bottleneck:
       type: string
-      description: What keeps waiting jobs from leaving at this instant. On a busy queue it may flicker
+      description: >-
+        What keeps waiting jobs from leaving at this instant. On a busy queue it may flicker. A queue says key_failing when
+        only keys whose deliveries fail have jobs waiting; such a key itself says upstream_down
       enum: [none, paused, no_consumers, consumers, rate, cost_rate, budget, in_flight, key_paused, key_rate, key_in_flight,
-        throttled, upstream_down, recovering, unavailable]
+        key_failing, throttled, upstream_down, recovering, unavailable]
     QueueOrKey: {oneOf: [{$ref: "#/components/schemas/Queue"}, {$ref: "#/components/schemas/KeyStatus"}]}
     Problem:
       type: object

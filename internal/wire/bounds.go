@@ -30,19 +30,29 @@ var errTooManyMeta = queue.ErrInvalid.Withf("there are more than %d meta entries
 
 // The memory that is taken beside texts and payloads, rounded up from what the types hold.
 const (
-	// entryOverhead covers a job or a settlement from its decoding to its answer.
+	// entryOverhead covers a job from its decoding to its answer.
 	entryOverhead = 1536
+	// SettlementOverhead is enough for a settlement, once it is known to be one.
+	SettlementOverhead = 512
 	// metaOverhead covers a meta entry in the two maps that it passes through.
 	metaOverhead = 192
 )
 
+// PayloadCopies is how many copies of a payload there may be beside its request:
+// one out of its JSON, and one out of its base64 or into its record.
+const PayloadCopies = 2
+
 // DecodedSize returns the most memory that a JSON request takes beside data
 // itself while it is read and answered. It errs high, and does not decode anything.
 func DecodedSize(data []byte) int {
-	entries := min(MaxBatch, bytes.Count(data, []byte(","))+1)
-	members := min(MaxBatch*(maxMetaEntries+1), bytes.Count(data, []byte(":")))
-	// A payload is copied twice at most: out of its JSON, and out of its base64 or into its record.
-	return 2*len(data) + entries*entryOverhead + members*metaOverhead
+	return decodedSize(len(data), bytes.Count(data, []byte(","))+1, bytes.Count(data, []byte(":")))
+}
+
+// MaxDecodedSize returns the largest [DecodedSize] of a request of the given length.
+func MaxDecodedSize(length int) int { return decodedSize(length, length+1, length) }
+
+func decodedSize(length, entries, members int) int {
+	return PayloadCopies*length + min(entries, MaxBatch)*entryOverhead + min(members, MaxBatch*(maxMetaEntries+1))*metaOverhead
 }
 
 // Overhead returns the memory that a submission takes on its way to the queue, beside its texts and its body.

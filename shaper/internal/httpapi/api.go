@@ -6,8 +6,10 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/shaper/internal/access"
+	"github.com/sluice/sluice/shaper/internal/buffers"
 	"github.com/sluice/sluice/shaper/internal/console"
 	"github.com/sluice/sluice/shaper/internal/service"
 )
@@ -26,7 +28,8 @@ func routes(metrics http.Handler) []route {
 	return []route{
 		{http.MethodGet, "/healthz", public, nil, health},
 		{http.MethodGet, "/readyz", public, nil, readiness},
-		{http.MethodGet, "/metrics", toRead, nil, delegate(metrics)},
+		{http.MethodGet, "/readyz/node", public, nil, nodeReadiness},
+		{http.MethodGet, "/metrics", toRead, nil, scrape(metrics)},
 		{http.MethodGet, "/v1/token", toBeTold, nil, showToken},
 		{http.MethodGet, "/v1/nodes", toRead, nil, listNodes},
 		{http.MethodGet, "/v1/queues", toList, nil, listQueues},
@@ -81,11 +84,16 @@ func Brief(r *http.Request) bool {
 	return path == "/v1/check" || strings.HasPrefix(path, "/v1/queues/") && strings.HasSuffix(path, "/jobs") && r.Header["Prefer"] == nil
 }
 
+// Urgent reports whether a request is a health check or a scrape, which is answered even when the node has no room for its connection.
+func Urgent(r *http.Request) bool {
+	return r.ContentLength == 0 && slices.Contains([]string{"/healthz", "/readyz", "/readyz/node", "/metrics"}, r.URL.Path)
+}
+
 func (rt route) handler(svc *service.Service, gate *access.Gate, overload *turnstile) http.HandlerFunc {
 	ofQueue, strict := strings.Contains(rt.path, "{queue}"), strings.HasPrefix(rt.path, "/v1/")
 	return func(w http.ResponseWriter, r *http.Request) {
 		c := &call{w: w, r: r, svc: svc, overload: overload}
-		defer c.freeBody()
+		defer c.held.Release()
 		var err error
 		c.token, err = rt.need.admit(gate, w, r)
 		if err == nil && ofQueue {
@@ -94,17 +102,45 @@ func (rt route) handler(svc *service.Service, gate *access.Gate, overload *turns
 		if err == nil && strict {
 			err = c.parseQuery(rt.params)
 		}
+		if err == nil && !rt.need.public {
+			err = c.reserve(rt.share(c))
+		}
 		if err == nil {
 			err = rt.handle(c)
 		}
 		if err != nil {
+			c.held.Release()
 			refuse(w, err)
 		}
 	}
 }
 
-func delegate(h http.Handler) func(*call) error {
+// share returns the part of the node's buffers that the route's requests are counted in.
+func (rt *route) share(c *call) *buffers.Share {
+	switch {
+	case rt.need == toCheck:
+		return c.svc.Shares.Checks
+	case rt.need == toSubmit:
+		return c.queue.Shares.Submissions
+	case rt.need == toConsume:
+		return c.queue.Shares.Consumers
+	case c.queue != nil:
+		return c.queue.Shares.Others
+	case rt.path == "/metrics":
+		return c.svc.Shares.Metrics
+	}
+	return c.svc.Shares.Others
+}
+
+// scrapePerQueue is about the memory that a queue's metrics take while they are gathered.
+const scrapePerQueue = 64 * units.KiB
+
+func scrape(h http.Handler) func(*call) error {
 	return func(c *call) error {
+		err := c.awaitRoom((c.svc.QueueCount() + 4) * scrapePerQueue)
+		if err != nil {
+			return err
+		}
 		limitWriting(c.w)
 		h.ServeHTTP(c.w, c.r)
 		return nil
@@ -119,6 +155,14 @@ func health(c *call) error { return answer(c, http.StatusOK, healthy{"ok"}) }
 
 func readiness(c *call) error {
 	if err := c.svc.Ready(); err != nil {
+		return err
+	}
+	return answer(c, http.StatusOK, healthy{"ready"})
+}
+
+func nodeReadiness(c *call) error {
+	err := c.svc.NodeReady()
+	if err != nil {
 		return err
 	}
 	return answer(c, http.StatusOK, healthy{"ready"})

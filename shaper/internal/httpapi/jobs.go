@@ -23,7 +23,7 @@ func submit(c *call) error {
 		return err
 	}
 	job, err := admit(c)
-	c.freeBody()
+	c.keepOnly(0)
 	if err != nil {
 		if overLimit(wire.ProblemOf(err)) {
 			c.overload.pass(c.r.Context(), 1)
@@ -32,12 +32,26 @@ func submit(c *call) error {
 	}
 	status := http.StatusAccepted
 	if wait > 0 {
-		if job = c.svc.Await(c.r.Context(), c.queue, job, wait); job.State.Ended() {
+		later, err := await(c, job, wait)
+		if err == nil {
+			job = later
+		}
+		if err == nil && job.State.Ended() {
 			status = http.StatusOK
 		}
 	}
 	c.w.Header()["Location"] = []string{"/v1/queues/" + job.Queue + "/jobs/" + job.ID}
 	return answer(c, status, wire.JobOf(&job))
+}
+
+// await fails if there is no room for the wait or for the result. The job is accepted all the same.
+func await(c *call, accepted queue.Job, wait time.Duration) (queue.Job, error) {
+	err := c.reserve(c.queue.Shares.Results)
+	if err != nil {
+		return accepted, err
+	}
+	job := c.svc.Await(c.r.Context(), c.queue, accepted, wait)
+	return job, c.reserveFor(job)
 }
 
 func admit(c *call) (queue.Job, error) {
@@ -46,6 +60,11 @@ func admit(c *call) (queue.Job, error) {
 		return queue.Job{}, err
 	}
 	if sub.Body, err = c.body(c.queue.Config.MaxBody, "the queue's max_body"); err != nil {
+		return queue.Job{}, err
+	}
+	// The queue makes a copy of the body.
+	err = c.held.Resize(c.overhead + cap(sub.Body) + len(sub.Body) + wire.Overhead(&sub))
+	if err != nil {
 		return queue.Job{}, err
 	}
 	admission, checks := c.svc.SubmitOne(c.r.Context(), c.queue, sub)
@@ -81,7 +100,7 @@ func submitBatch(c *call) error {
 	if err != nil {
 		return err
 	}
-	batch, err := service.ParseBatch(data)
+	batch, err := service.ParseBatch(data, &c.held, c.overhead+cap(data))
 	if err != nil {
 		return err
 	}
@@ -89,11 +108,16 @@ func submitBatch(c *call) error {
 	if err != nil {
 		return err
 	}
-	c.freeBody()
-	if allOverLimit(response.Results) {
-		c.overload.pass(c.r.Context(), len(response.Results))
+	jobs, refused := len(response.Results), allOverLimit(response.Results)
+	data, err = encode(c, response)
+	if err != nil {
+		return err
 	}
-	return answer(c, http.StatusOK, response)
+	if refused {
+		c.overload.pass(c.r.Context(), jobs)
+	}
+	_ = send(c.w, http.StatusOK, "application/json", data) // a client that has gone is nobody's fault
+	return nil
 }
 
 func overLimit(p *wire.Problem) bool { return p != nil && p.Status == http.StatusTooManyRequests }
@@ -104,6 +128,9 @@ func allOverLimit(results []wire.Admission) bool {
 
 func showJob(c *call) error {
 	job, err := c.queue.Job(c.r.Context(), c.r.PathValue("id"))
+	if err == nil {
+		err = c.reserveFor(job)
+	}
 	if err != nil {
 		return err
 	}
@@ -123,16 +150,17 @@ func pull(c *call) error {
 	if err != nil {
 		return err
 	}
-	c.freeBody()
-	jobs, err := c.svc.Pull(c.r.Context(), c.queue, data, maxPullBytes)
+	jobs, err := c.svc.Pull(c.r.Context(), c.queue, data, maxPullBytes, &c.held)
 	if err != nil {
 		return err
 	}
-	if data, err = wire.Marshal(wire.PullResponse{Jobs: wire.JobsOf(jobs)}); err != nil {
+	leases := service.Leases(jobs)
+	data, err = encode(c, wire.PullResponse{Jobs: wire.JobsOf(jobs)})
+	if err != nil {
 		return err
 	}
 	if send(c.w, http.StatusOK, "application/json", data) != nil || http.NewResponseController(c.w).Flush() != nil {
-		c.queue.GiveBack(c.r.Context(), service.Leases(jobs))
+		c.queue.GiveBack(c.r.Context(), leases)
 	}
 	return nil
 }
@@ -142,7 +170,7 @@ func settle(c *call) error {
 	if err != nil {
 		return err
 	}
-	response, err := c.svc.Settle(c.r.Context(), c.queue, data)
+	response, err := c.svc.Settle(c.r.Context(), c.queue, data, &c.held, c.overhead+cap(data))
 	if err != nil {
 		return err
 	}

@@ -13,7 +13,7 @@ func check(c *call) error {
 	if err != nil {
 		return err
 	}
-	verdict, err := c.svc.Check(c.r.Context(), data)
+	verdict, err := c.svc.Check(c.r.Context(), data, &c.held)
 	if err != nil {
 		return err
 	}

@@ -5,13 +5,27 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
 	"github.com/sluice/sluice/shaper/internal/service"
 )
 
+// What is reserved before a listing is fetched.
+const (
+	// pageBytes is the size at which a queue ends a page of jobs. The last job may go beyond it by its body and its result.
+	pageBytes = 4 * units.MiB
+	keyBytes  = 2 * units.KiB
+	// statusBytes includes the goroutine that asks for a queue's status.
+	statusBytes = 16 * units.KiB
+)
+
 func listQueues(c *call) error {
+	err := c.awaitRoom(c.svc.QueueCount() * statusBytes)
+	if err != nil {
+		return err
+	}
 	queues := slices.DeleteFunc(c.svc.Queues(), func(q *service.Queue) bool { return !c.token.Covers(q.Name) })
 	return answer(c, http.StatusOK, wire.QueueList{Queues: service.Statuses(queues)})
 }
@@ -27,7 +41,14 @@ func listJobs(c *call) error {
 	if err != nil {
 		return err
 	}
+	err = c.awaitRoom(pageBytes + 2*int(c.queue.Config.MaxBody))
+	if err != nil {
+		return err
+	}
 	jobs, cursor, err := c.queue.Jobs(c.r.Context(), page)
+	if err == nil {
+		err = c.reserveFor(jobs...)
+	}
 	if err != nil {
 		return err
 	}
@@ -46,6 +67,10 @@ func listKeys(c *call) error {
 		page.Heaviest = true
 	case sort != "" && sort != "name":
 		return queue.ErrInvalid.Withf("sort must be name or heaviest, not %.40q", sort)
+	}
+	err = c.awaitRoom(page.Limit * keyBytes)
+	if err != nil {
+		return err
 	}
 	keys, cursor, err := c.queue.Keys(c.r.Context(), page)
 	if err != nil {

@@ -94,7 +94,7 @@ func TestEveryRouteRefusesAMissingAWrongAndAnUnderScopedToken(t *testing.T) {
 			}
 		}
 	}
-	if !slices.Equal(unguarded, []string{"/healthz", "/readyz"}) {
+	if !slices.Equal(unguarded, []string{"/healthz", "/readyz", "/readyz/node"}) {
 		t.Errorf("these routes need no token: %v", unguarded)
 	}
 }

@@ -50,6 +50,7 @@ func (t *turnstile) pass(ctx context.Context, jobs int) {
 	case <-ctx.Done():
 		return
 	}
+	defer func() { <-t.turn }()
 	if time.Since(t.last) >= lull {
 		t.passed = 0
 	}
@@ -58,7 +59,6 @@ func (t *turnstile) pass(ctx context.Context, jobs int) {
 	}
 	t.passed += 1 + jobs/jobsPerRequest
 	t.last = time.Now()
-	<-t.turn
 }
 
 func (t *turnstile) nextGroup() {

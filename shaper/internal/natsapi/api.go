@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"runtime/debug"
 	"strings"
 	"sync"
 	"time"
@@ -15,14 +16,22 @@ import (
 	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/shaper/internal/buffers"
+	"github.com/sluice/sluice/shaper/internal/flood"
 	"github.com/sluice/sluice/shaper/internal/service"
 )
 
 const (
-	// requestOverhead is counted against the service's buffers beside a request's own bytes.
-	requestOverhead = 2 * units.KiB
-	drainWithin     = 2 * time.Second
+	// requestOverhead is counted against the service's buffers beside a request's own
+	// bytes, and taskOverhead too if the request has a goroutine to itself.
+	requestOverhead, taskOverhead = 2 * units.KiB, 6 * units.KiB
+	// maxPending bounds the messages that nats.go keeps for a handler that has fallen behind.
+	// It is more than the buffers would admit, and a fifth of the default.
+	maxPending  = 100_000
+	drainWithin = 2 * time.Second
 )
+
+var errPanicked = queue.ErrUnavailable.Withf("Sluice met a fault of its own, which is in its log")
 
 // An API answers requests until it is closed.
 //
@@ -32,6 +41,7 @@ type API struct {
 	conn      *nats.Conn
 	namespace string
 	svc       *service.Service
+	logger    *slog.Logger
 	unheard   *unheard
 	permit    Permit
 	bounces   bounces
@@ -50,7 +60,7 @@ type API struct {
 
 // Start subscribes to the namespace's subjects. conn need not be connected yet.
 func Start(conn *nats.Conn, namespace string, svc *service.Service, permit Permit, logger *slog.Logger, registry prometheus.Registerer) (*API, error) {
-	a, err := subscribe(&API{conn: conn, namespace: namespace, svc: svc, unheard: newUnheard(logger), permit: permit})
+	a, err := subscribe(&API{conn: conn, namespace: namespace, svc: svc, logger: logger, unheard: newUnheard(logger), permit: permit})
 	return a, errors.Join(err, registry.Register(a.unheard.count))
 }
 
@@ -60,8 +70,8 @@ func subscribe(a *API) (*API, error) {
 	a.bounces.inbox = a.conn.NewInbox() + "."
 	_, err := a.conn.Subscribe(a.bounces.inbox+"*", a.bounced)
 	err = errors.Join(err,
-		a.serveQueues(wire.VerbSubmit, a.submit),
-		a.serveQueues(wire.VerbBatch, a.submitBatch),
+		a.serveQueues(wire.VerbSubmit, a.enqueue),
+		a.serveQueues(wire.VerbBatch, a.enqueue),
 		a.serveQueues(wire.VerbPull, a.pull),
 		a.serveQueues(wire.VerbSettle, a.settle),
 		a.serve(wire.CheckSubject(a.namespace), wire.VerbCheck, a.check))
@@ -69,11 +79,26 @@ func subscribe(a *API) (*API, error) {
 }
 
 // A request is a message that holds a part of the service's buffers until it is answered.
+//
+// It does not keep the [nats.Msg], which points to the next message of its
+// subscription and so would keep all later ones in memory, even those that were refused.
 type request struct {
-	*nats.Msg
-	api  *API
-	verb string
-	held int
+	Subject, Reply string
+	Header         nats.Header
+	Data           []byte
+	size           int // of the message as it was sent
+
+	api      *API
+	verb     string
+	held     buffers.Reservation
+	answered bool
+}
+
+// reserve counts the message and some more bytes in a share of the buffers.
+func (r *request) reserve(share *buffers.Share, more int) error {
+	_, headers := buffers.HeaderSize(r.Header)
+	r.held = share.Reservation()
+	return r.held.Resize(r.size + headers + requestOverhead + more)
 }
 
 // serveQueues has handle called for each request with the verb. It must either
@@ -91,13 +116,10 @@ func (a *API) serveQueues(verb string, handle func(*request, *service.Queue) err
 
 func (a *API) serve(subject, verb string, handle func(*request) error) error {
 	subscription, err := a.conn.QueueSubscribe(subject, wire.QueueGroup, func(msg *nats.Msg) {
-		r, size := &request{Msg: msg, api: a, verb: verb}, msg.Size()+requestOverhead
+		r := &request{Subject: msg.Subject, Reply: msg.Reply, Header: msg.Header, Data: msg.Data, size: msg.Size(), api: a, verb: verb}
+		defer a.survive(r)
 		err := r.screen()
 		if err == nil {
-			err = a.svc.Buffers.Take(size)
-		}
-		if err == nil {
-			r.held = size
 			err = handle(r)
 		}
 		if err != nil {
@@ -110,7 +132,31 @@ func (a *API) serve(subject, verb string, handle func(*request) error) error {
 	a.listening.Add(1)
 	subscription.SetClosedHandler(func(string) { a.listening.Done() })
 	a.subscriptions = append(a.subscriptions, subscription)
-	return nil
+	return subscription.SetPendingLimits(maxPending, nats.DefaultSubPendingBytesLimit)
+}
+
+// survive is deferred by whatever works on a request. After a panic it refuses the request, as net/http would close its connection.
+func (a *API) survive(r *request) {
+	cause := recover()
+	if cause != nil {
+		a.logPanic(cause)
+		r.refuse(errPanicked)
+	}
+}
+
+func (a *API) logPanic(cause any) {
+	a.logger.Error("panic serving a NATS request", "cause", cause, "stack", string(debug.Stack()))
+}
+
+// spawnFor runs a task that must either answer the request or return an error.
+func (a *API) spawnFor(r *request, task func(context.Context) error) error {
+	return a.spawn(func(ctx context.Context) {
+		defer a.survive(r)
+		err := task(ctx)
+		if err != nil {
+			r.refuse(err)
+		}
+	})
 }
 
 // spawn runs a task that Close waits for.
@@ -154,30 +200,67 @@ func (a *API) Abandon() {
 	a.Close()
 }
 
-func (r *request) free() {
-	r.api.svc.Buffers.Give(r.held)
-	r.held = 0
+// reply sends v as the request's answer, after a time.
+func reply[T any](r *request, v T, after time.Duration) {
+	var data []byte
+	if r.Reply != "" {
+		data, _ = wire.Marshal(v) // should it fail, the sender times out and asks again
+	}
+	r.send(data, after)
 }
 
-// reply sends v as the request's answer.
-func reply[T any](r *request, v T) {
-	defer r.free()
-	if r.Reply == "" {
+// send ends the request, with data as its answer unless that is nil.
+func (r *request) send(data []byte, after time.Duration) {
+	r.answered = true
+	// An answer that the buffers do not count is not kept waiting.
+	if data == nil || after == 0 || r.held.Size() == 0 {
+		r.respond(data)
 		return
 	}
-	// Should it fail, the sender times out and asks again.
-	if data, err := wire.Marshal(v); err == nil {
-		_ = r.Respond(data)
+	r.Data, r.Header = nil, nil
+	r.held.Force(requestOverhead + cap(data))
+	r.api.tasks.Add(1)
+	time.AfterFunc(after, func() {
+		defer r.api.tasks.Done()
+		r.respond(data)
+	})
+}
+
+func (r *request) respond(data []byte) {
+	defer r.held.Release()
+	if data != nil && r.Reply != "" {
+		_ = r.api.conn.Publish(r.Reply, data) // should it fail, the sender times out and asks again
 	}
 }
 
 func (r *request) refuse(err error) {
-	r.noteRefusal(err)
-	if r.verb == wire.VerbSubmit {
-		reply(r, wire.PublishAck{Error: wire.PublishErrorOf(err)})
-	} else {
-		reply(r, wire.Refuse(err))
+	if r.answered {
+		return
 	}
+	r.noteRefusal(err)
+	switch r.verb {
+	case wire.VerbSubmit:
+		after := r.charge(1)
+		if r.Reply == "" {
+			r.send(nil, 0) // the commonest in a flood, so nothing is made for it
+			return
+		}
+		reply(r, wire.PublishAck{Error: wire.PublishErrorOf(err)}, after)
+	case wire.VerbBatch:
+		reply(r, wire.Refuse(err), r.charge(1))
+	default:
+		reply(r, wire.Refuse(err), 0)
+	}
+}
+
+// charge counts a submission of which some jobs are refused, and returns how long its answer is to be held back.
+func (r *request) charge(jobs int) time.Duration {
+	cost := flood.Cost(jobs, r.size)
+	r.api.svc.Floods.Refused(r.Subject, r.key(), cost)
+	if r.Reply == "" {
+		return 0
+	}
+	return r.api.svc.Floods.Hold(cost)
 }
 
 func (r *request) noteRefusal(err error) {

@@ -3,21 +3,21 @@ package natsapi
 import "context"
 
 func (a *API) check(r *request) error {
-	answer := func(ctx context.Context) {
-		verdict, err := a.svc.Check(ctx, r.Data)
+	answer := func(ctx context.Context) error {
+		verdict, err := a.svc.Check(ctx, r.Data, &r.held)
 		if err != nil {
-			r.refuse(err)
-			return
+			return err
 		}
-		if r.Reply != "" {
-			_ = r.Respond(verdict.JSON) // should it fail, the sender times out
-		}
-		verdict.Free()
-		r.free()
+		defer verdict.Free()
+		r.send(verdict.JSON, 0)
+		return nil
 	}
-	if a.svc.Limits.Shared() {
-		return a.spawn(answer)
+	err := r.reserve(a.svc.Shares.Checks, taskOverhead)
+	switch {
+	case err != nil:
+		return err
+	case a.svc.Limits.Shared():
+		return a.spawnFor(r, answer)
 	}
-	answer(context.Background()) // memory never waits
-	return nil
+	return answer(context.Background()) // memory never waits
 }

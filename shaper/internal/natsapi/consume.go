@@ -25,14 +25,16 @@ func (a *API) pull(r *request, q *service.Queue) error {
 	if r.Reply == "" {
 		return queue.ErrInvalid.Withf("a pull needs a reply subject")
 	}
-	return a.spawn(func(ctx context.Context) {
+	err := r.reserve(q.Shares.Consumers, taskOverhead)
+	if err != nil {
+		return err
+	}
+	return a.spawnFor(r, func(ctx context.Context) error {
 		limit := a.conn.MaxPayload()
-		jobs, err := a.svc.Pull(a.pulls, q, r.Data, MaxBody(limit))
+		jobs, err := a.svc.Pull(a.pulls, q, r.Data, MaxBody(limit), &r.held)
 		if err != nil {
-			r.refuse(err)
-			return
+			return err
 		}
-		r.free()
 		data, sent := fit(jobs, int(limit))
 		answer := &nats.Msg{Subject: r.Reply, Data: data}
 		if sent > 0 {
@@ -41,9 +43,11 @@ func (a *API) pull(r *request, q *service.Queue) error {
 		if a.conn.PublishMsg(answer) != nil {
 			sent = 0
 		}
+		r.send(nil, 0)
 		if sent < len(jobs) {
 			q.GiveBack(ctx, service.Leases(jobs[sent:]))
 		}
+		return nil
 	})
 }
 
@@ -69,18 +73,22 @@ func fit(jobs []queue.Job, limit int) (data []byte, n int) {
 }
 
 func (a *API) settle(r *request, q *service.Queue) error {
-	return a.spawn(func(ctx context.Context) {
-		response, err := a.svc.Settle(ctx, q, r.Data)
+	err := r.reserve(q.Shares.Consumers, taskOverhead)
+	if err != nil {
+		return err
+	}
+	return a.spawnFor(r, func(ctx context.Context) error {
+		response, err := a.svc.Settle(ctx, q, r.Data, &r.held, r.held.Size())
 		if err != nil {
-			r.refuse(err)
-			return
+			return err
 		}
 		for _, result := range response.Results {
 			if result.Error != nil {
 				r.noteRefusal(result.Err())
 			}
 		}
-		reply(r, response)
+		reply(r, response, 0)
+		return nil
 	})
 }
 

@@ -5,7 +5,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/internal/wire"
+	"github.com/sluice/sluice/shaper/internal/buffers"
 	"github.com/sluice/sluice/shaper/internal/limiter"
 )
 
@@ -24,8 +26,18 @@ var verdicts = sync.Pool{New: func() any { return new(Verdict) }}
 // Free ends the use of v and of its slices.
 func (v *Verdict) Free() { verdicts.Put(v) }
 
-// Check answers a [wire.CheckRequest]. After an error nothing is spent.
-func (s *Service) Check(ctx context.Context, request []byte) (_ *Verdict, err error) {
+// smallCheck is the size of a request whose decoding is too little to count.
+const smallCheck = units.KiB
+
+// Check answers a [wire.CheckRequest]. After an error nothing is spent. held is
+// grown by what a large request takes once it is decoded.
+func (s *Service) Check(ctx context.Context, request []byte, held *buffers.Reservation) (_ *Verdict, err error) {
+	if len(request) > smallCheck {
+		err = held.Resize(held.Size() + wire.DecodedSize(request))
+		if err != nil {
+			return nil, err
+		}
+	}
 	v := verdicts.Get().(*Verdict)
 	v.Checks, v.results = v.Checks[:0], v.results[:0]
 	if v.asked, err = wire.ParseChecks(request, v.asked[:0]); err == nil {

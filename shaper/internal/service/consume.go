@@ -6,10 +6,15 @@ import (
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
+	"github.com/sluice/sluice/shaper/internal/buffers"
 )
 
-// Pull answers a pull request with jobs that come to about maxBytes at most.
-func (s *Service) Pull(ctx context.Context, q *Queue, data []byte, maxBytes int64) ([]queue.Job, error) {
+// answerGrowth is about how many times their payloads the jobs of a pull take while it is answered.
+const answerGrowth = 4
+
+// Pull answers a pull request with jobs that come to about maxBytes at most. held
+// is grown by what the answer takes, and there are fewer jobs if it has little room.
+func (s *Service) Pull(ctx context.Context, q *Queue, data []byte, maxBytes int64, held *buffers.Reservation) ([]queue.Job, error) {
 	if err := q.refusePulls(); err != nil {
 		return nil, err
 	}
@@ -26,6 +31,7 @@ func (s *Service) Pull(ctx context.Context, q *Queue, data []byte, maxBytes int6
 	}
 	waiting, cancel := s.untilDrained(ctx)
 	defer cancel()
+	maxBytes = max(1, min(maxBytes, int64(held.Room()/answerGrowth)))
 	jobs, err := q.Pull(waiting, durable.Pull{Max: most, Wait: wait, MaxBytes: maxBytes})
 	if err != nil && s.draining.Err() != nil {
 		return nil, nil // its wait is cut short, no more
@@ -35,13 +41,39 @@ func (s *Service) Pull(ctx context.Context, q *Queue, data []byte, maxBytes int6
 	if refusal == nil {
 		refusal = now.refusePulls()
 	}
+	if refusal == nil && err != nil {
+		return nil, err
+	}
 	if refusal == nil {
-		return q.Screen(ctx, jobs), err
+		return q.keepWhatFits(ctx, q.Screen(ctx, jobs), held)
 	}
 	if len(jobs) > 0 {
 		q.GiveBack(ctx, Leases(jobs))
 	}
 	return nil, refusal
+}
+
+// keepWhatFits reserves the answer's memory for as many of the jobs as it can, and
+// gives the others back. A pull cannot reserve it beforehand, as it may wait for minutes.
+func (q *Queue) keepWhatFits(ctx context.Context, jobs []queue.Job, held *buffers.Reservation) ([]queue.Job, error) {
+	size, room, kept := held.Size(), held.Room(), 0
+	for ; kept < len(jobs); kept++ {
+		more := wire.AnswerSize(&jobs[kept])
+		if kept > 0 && size+more > room {
+			break
+		}
+		size += more
+	}
+	err := held.Resize(size)
+	if err != nil {
+		kept = 0
+	}
+	if kept < len(jobs) {
+		leases := Leases(jobs[kept:])
+		clear(jobs[kept:]) // so that their payloads are not kept meanwhile
+		q.GiveBack(ctx, leases)
+	}
+	return jobs[:kept], err
 }
 
 func (q *Queue) refusePulls() error {
@@ -74,7 +106,12 @@ func Leases(jobs []queue.Job) []string {
 }
 
 // Settle answers a settle request. A settlement that cannot be read is refused alone.
-func (s *Service) Settle(ctx context.Context, q *Queue, data []byte) (wire.SettleResponse, error) {
+// held and beside are as for [ParseBatch].
+func (s *Service) Settle(ctx context.Context, q *Queue, data []byte, held *buffers.Reservation, beside int) (wire.SettleResponse, error) {
+	err := held.Resize(beside + wire.DecodedSize(data))
+	if err != nil {
+		return wire.SettleResponse{}, err
+	}
 	var request wire.SettleRequest
 	if err := wire.ParseRequest(data, &request); err != nil {
 		return wire.SettleResponse{}, err
@@ -82,6 +119,7 @@ func (s *Service) Settle(ctx context.Context, q *Queue, data []byte) (wire.Settl
 	if err := checkList("settlements", request.Settlements); err != nil {
 		return wire.SettleResponse{}, err
 	}
+	held.Force(beside + wire.PayloadCopies*len(data) + len(request.Settlements)*wire.SettlementOverhead)
 	results := make([]wire.Settled, len(request.Settlements))
 	settlements := make([]queue.Settlement, 0, len(results))
 	for i := range request.Settlements {

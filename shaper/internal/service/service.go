@@ -9,12 +9,18 @@ import (
 	"strings"
 	"sync/atomic"
 
+	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/shaper/internal/buffers"
 	"github.com/sluice/sluice/shaper/internal/cluster"
+	"github.com/sluice/sluice/shaper/internal/flood"
 	"github.com/sluice/sluice/shaper/internal/limiter"
 )
 
-var errStopping = queue.ErrUnavailable.Withf("this Sluice is shutting down")
+var (
+	errStarting = queue.ErrUnavailable.Withf("this Sluice is starting")
+	errStopping = queue.ErrUnavailable.Withf("this Sluice is shutting down")
+)
 
 // A Queue is a queue, wherever its owner is, with its configuration. It is
 // replaced, never changed, so look it up for each request.
@@ -27,26 +33,33 @@ type Queue struct {
 	Delivered bool
 	// Deferring means that it is the queue of a route, and closed to producers and consumers.
 	Deferring bool
+	// Shares is set by [Service.SetQueues].
+	Shares *QueueShares
 }
 
 // A Service is safe for concurrent use.
 type Service struct {
 	// Buffers bounds the memory of the requests under way.
-	Buffers Buffers
+	Buffers buffers.Pool
+	Shares  Shares
 	// Limits answers checks, and guards the doors of queues. Set it before the first request.
 	Limits *limiter.Limiter
 	// Node knows the other nodes. Likewise.
 	Node *cluster.Node
+	// Floods follows the refusals over NATS. Replace it before the first request, to share it with the embedded server.
+	Floods *flood.Meter
 
 	queues   atomic.Pointer[map[string]*Queue]
+	started  atomic.Bool
 	draining context.Context
 	drain    context.CancelFunc
 }
 
 // New returns a service with no queues.
 func New() *Service {
-	s := new(Service)
-	s.SetQueues(nil)
+	s := &Service{Floods: flood.NewMeter(wire.DefaultNamespace)}
+	s.Shares = newShares(&s.Buffers)
+	s.queues.Store(new(map[string]*Queue))
 	s.draining, s.drain = context.WithCancel(context.Background())
 	return s
 }
@@ -54,11 +67,31 @@ func New() *Service {
 // SetQueues replaces all the queues at once. They stay the caller's to close, and
 // requests under way keep theirs.
 func (s *Service) SetQueues(queues []*Queue) {
-	byName := make(map[string]*Queue, len(queues))
+	before, byName := *s.queues.Load(), make(map[string]*Queue, len(queues))
 	for _, q := range queues {
+		if old := before[q.Name]; old != nil {
+			q.Shares = old.Shares
+		} else {
+			q.Shares = newQueueShares(&s.Buffers, q.Name)
+		}
 		byName[q.Name] = q
 	}
 	s.queues.Store(&byName)
+}
+
+// MarkStarted makes the node ready, unless it is draining.
+func (s *Service) MarkStarted() { s.started.Store(true) }
+
+// NodeReady returns nil if the node should get traffic, whatever its queues are
+// doing, and a [queue.ErrUnavailable] while it starts or drains.
+func (s *Service) NodeReady() error {
+	switch {
+	case s.draining.Err() != nil:
+		return errStopping
+	case !s.started.Load():
+		return errStarting
+	}
+	return nil
 }
 
 // Drain makes the node unready, and has the requests that are only waiting answered now.
@@ -86,6 +119,9 @@ func (s *Service) Queue(name string) (*Queue, error) {
 func (s *Service) Queues() []*Queue {
 	return slices.SortedFunc(maps.Values(*s.queues.Load()), func(a, b *Queue) int { return strings.Compare(a.Name, b.Name) })
 }
+
+// QueueCount returns the number of queues.
+func (s *Service) QueueCount() int { return len(*s.queues.Load()) }
 
 // Ready returns nil if every queue can accept a job, room permitting, and
 // otherwise a [queue.ErrUnavailable] that names the first few that cannot.

@@ -6,6 +6,7 @@ import (
 
 	"github.com/sluice/sluice/internal/wire"
 	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/shaper/internal/buffers"
 )
 
 // Submit offers jobs to a queue, in order, and answers each.
@@ -47,7 +48,12 @@ type Batch struct {
 }
 
 // ParseBatch reads a batch request. A job that cannot be read is refused alone.
-func ParseBatch(data []byte) (*Batch, error) {
+// held is made to hold what the batch takes until it is answered, and beside bytes for data and all else.
+func ParseBatch(data []byte, held *buffers.Reservation, beside int) (*Batch, error) {
+	err := held.Resize(beside + wire.DecodedSize(data))
+	if err != nil {
+		return nil, err
+	}
 	var request wire.BatchRequest
 	if err := wire.ParseRequest(data, &request); err != nil {
 		return nil, err
@@ -56,12 +62,15 @@ func ParseBatch(data []byte) (*Batch, error) {
 		return nil, err
 	}
 	b := &Batch{Submissions: make([]queue.Submission, 0, len(request.Jobs)), faults: make([]error, len(request.Jobs))}
+	size := wire.PayloadCopies * len(data)
 	for i := range request.Jobs {
 		sub, err := request.Jobs[i].Parse()
+		size += wire.Overhead(&sub)
 		if b.faults[i] = err; err == nil {
 			b.Submissions = append(b.Submissions, sub)
 		}
 	}
+	held.Force(beside + size)
 	return b, nil
 }
 
