@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"net/http"
 	"net/http/httputil"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/internal/wire"
+	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/shaper/internal/guard"
 	"github.com/sluice/sluice/shaper/internal/route"
 )
@@ -119,10 +121,13 @@ func isForwarding(name string) bool {
 // blame says whose fault it is that a request got no response.
 func (p *proxy) blame(c *call, err error) error {
 	if failure := c.body.failure(); failure != nil {
-		return guard.BodyError(failure)
+		return guard.BodyError(failure, c.patience)
 	}
 	if c.r.Context().Err() != nil {
 		return context.Canceled
+	}
+	if noRoom, ok := errors.AsType[*queue.Error](err); ok {
+		return noRoom // for a connection, so the upstream was not asked
 	}
 	p.metrics.upstreamErrors.WithLabelValues(c.entry.Name).Inc()
 	now, last := time.Now().UnixNano(), p.loggedAt.Load()

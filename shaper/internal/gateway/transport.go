@@ -11,13 +11,18 @@ import (
 	"time"
 
 	"github.com/sluice/sluice/internal/units"
+	"github.com/sluice/sluice/shaper/internal/connections"
 )
 
 // transports has one for each timeout that a route has had, so connections outlive a change of routes.
 type transports struct {
 	mu        sync.RWMutex
 	byTimeout map[time.Duration]*http.Transport
+	budget    *connections.Budget // nil for none
 }
+
+// DialWithin keeps the connections to upstreams within a budget. Call it before the first request.
+func (g *Gateway) DialWithin(budget *connections.Budget) { g.proxy.transports.budget = budget }
 
 func (t *transports) within(timeout time.Duration) *http.Transport {
 	t.mu.RLock()
@@ -38,6 +43,7 @@ func (t *transports) within(timeout time.Duration) *http.Transport {
 			MaxIdleConnsPerHost: 1024, IdleConnTimeout: 90 * time.Second,
 			ForceAttemptHTTP2: true, DisableCompression: true, Proxy: refuseRepeat,
 		}
+		t.budget.Attach(t.byTimeout[timeout], connections.Upstream) // for as long as the node runs
 	}
 	return t.byTimeout[timeout]
 }

@@ -22,7 +22,7 @@ const (
 
 var (
 	errBodiesFull = queue.ErrUnavailable.Withf("the bodies of the requests that wait come to %s, which is the limit", units.FormatSize(maxBodies))
-	errSlowBody   = wire.ErrRequestTimeout.Withf("the body did not arrive in time")
+	errSlowBody   = wire.ErrRequestTimeout.Withf("the body did not arrive within %s, which is the limit", units.FormatDuration(readWithin))
 )
 
 // Bodies counts the bytes of request bodies in memory. The zero value is empty.
@@ -36,26 +36,26 @@ func (b *Bodies) Read(r *http.Request, limit int64) ([]byte, error) {
 	if r.ContentLength > limit {
 		return nil, queue.ErrBodyTooLarge
 	}
-	body, err := io.ReadAll(&countedBody{io.LimitReader(r.Body, limit+1), b, time.Now().Add(readWithin)})
+	counted := &countedBody{Reader: io.LimitReader(r.Body, limit+1), bodies: b, deadline: time.Now().Add(readWithin)}
+	defer func() { b.used.Add(-counted.bytes) }() // after an error or a panic
+	body, err := io.ReadAll(counted)
 	switch {
 	case err != nil:
-		err = BodyError(err)
+		return nil, BodyError(err, time.Since(counted.readAt).Round(time.Second))
 	case int64(len(body)) > limit:
-		err = queue.ErrBodyTooLarge
-	default:
-		return body, nil
+		return nil, queue.ErrBodyTooLarge
 	}
-	b.Free(body)
-	return nil, err
+	counted.bytes = 0
+	return body, nil
 }
 
 // Free undoes a Read.
 func (b *Bodies) Free(body []byte) { b.used.Add(-int64(len(body))) }
 
-// BodyError turns an error in reading a request's body into a refusal.
-func BodyError(err error) error {
+// BodyError turns an error in reading a request's body into a refusal. waited is how long that read was given.
+func BodyError(err error, waited time.Duration) error {
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		return errSlowBody
+		return wire.ErrRequestTimeout.Withf("the body did not arrive in time: nothing of it came for %s", units.FormatDuration(waited))
 	}
 	if _, ok := errors.AsType[*queue.Error](err); ok {
 		return err
@@ -67,10 +67,14 @@ type countedBody struct {
 	io.Reader
 	bodies   *Bodies
 	deadline time.Time
+	bytes    int64     // that it has counted
+	readAt   time.Time // when the last read began
 }
 
 func (c *countedBody) Read(p []byte) (int, error) {
+	c.readAt = time.Now()
 	n, err := c.Reader.Read(p)
+	c.bytes += int64(n)
 	switch {
 	case c.bodies.used.Add(int64(n)) > maxBodies:
 		return n, errBodiesFull
