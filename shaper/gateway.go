@@ -9,7 +9,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/sluice/sluice/shaper/internal/buffers"
 	"github.com/sluice/sluice/shaper/internal/certificate"
+	"github.com/sluice/sluice/shaper/internal/connections"
 	"github.com/sluice/sluice/shaper/internal/gateway"
 	"github.com/sluice/sluice/shaper/internal/route"
 	"github.com/sluice/sluice/shaper/internal/service"
@@ -20,12 +22,18 @@ type front struct {
 	*gateway.Gateway
 	parsed   *parsed
 	logger   *slog.Logger
+	headers  *buffers.Share
 	listener net.Listener
 	serving  bool
 }
 
 func newFront(p *parsed, svc *service.Service, routes route.Config, registry prometheus.Registerer, logger *slog.Logger) *front {
-	return &front{Gateway: gateway.New(svc, routes, gateway.Options{Logger: logger, Metrics: registry}), parsed: p, logger: logger}
+	f := &front{
+		Gateway: gateway.New(svc, routes, gateway.Options{Logger: logger, Metrics: registry}),
+		parsed:  p, logger: logger, headers: svc.Shares.GatewayHeaders,
+	}
+	f.DialWithin(p.connections)
+	return f
 }
 
 // listen opens the listener, if the routes need it and it is not open.
@@ -37,10 +45,12 @@ func (f *front) listen(routes route.Config) error {
 	if err != nil {
 		return fmt.Errorf("SLUICE_GATEWAY_ADDR: %w", err)
 	}
-	scheme := "http://"
-	if f.listener = listener; f.parsed.gatewayCert != nil {
-		f.listener, scheme = certificate.Web(listener, f.parsed.gatewayCert), "https://"
+	scheme, plain := "https://", f.parsed.gatewayCert == nil
+	if plain {
+		scheme = "http://"
 	}
+	counted := f.parsed.connections.Listen(listener, connections.Gateway, connections.ListenOptions{PlainHTTP: plain, Headers: f.headers})
+	f.listener = certificate.Web(counted, f.parsed.gatewayCert)
 	f.logger.Info("the gateway is open", "url", scheme+listener.Addr().String())
 	return nil
 }
@@ -53,7 +63,7 @@ func (f *front) serve(ctx context.Context, group *errgroup.Group) {
 	}
 	f.serving = true
 	context.AfterFunc(ctx, f.Drain)
-	server := newServer(f.Gateway, f.logger, slog.LevelDebug)
+	server := newServer(f.Gateway, nil, f.logger, slog.LevelDebug)
 	server.ReadTimeout = 0
 	runServer(ctx, group, f.listener, server, f.logger)
 }

@@ -7,6 +7,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/sluice/sluice/shaper/internal/buffers"
 )
 
 // What can come of reading the configuration again.
@@ -46,6 +48,12 @@ func newMetrics() *metrics {
 	m.MustRegister(m.reloads, m.refused, m.loadedAt, m.responses,
 		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	return m
+}
+
+func (m *metrics) watchBuffers(pool *buffers.Pool) {
+	m.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{
+		Name: "sluice_request_memory_bytes", Help: "Memory that is reserved for the requests under way.",
+	}, func() float64 { return float64(pool.Used()) }))
 }
 
 func (m *metrics) reloaded(result string) {

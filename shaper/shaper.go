@@ -41,13 +41,17 @@ func Serve(ctx context.Context, s Settings, logger *slog.Logger) (err error) {
 // run serves until ctx ends or a part fails.
 func (a *assembly) run(ctx context.Context, watched *watch.File) error {
 	group, ctx := errgroup.WithContext(ctx)
-	a.serveAPI(ctx, group)
+	drainAPI := a.serveAPI(ctx, group)
 	a.front.serve(ctx, group)
 	a.queues.runOutflow(a.file.Load())
 	a.logger.Info("listening", "http", a.listener.Addr().String(), "nats", a.nats.where, "config", a.settings.Config)
 	group.Go(func() error {
 		defer a.queues.stopOutflow()
 		a.follow(ctx, group, watched)
+		return nil
+	})
+	group.Go(func() error {
+		a.awaitStart(ctx)
 		return nil
 	})
 	group.Go(func() error { return a.inspectNATS(ctx) })
@@ -62,6 +66,8 @@ func (a *assembly) run(ctx context.Context, watched *watch.File) error {
 	a.logger.Info("shutting down")
 	a.node.Leave()
 	a.svc.Drain()
+	stopAPI := drainAPI()
+	defer stopAPI()
 	a.subjects.Close()
 	return group.Wait()
 }

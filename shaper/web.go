@@ -10,8 +10,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/shaper/internal/certificate"
+	"github.com/sluice/sluice/shaper/internal/connections"
 	"github.com/sluice/sluice/shaper/internal/express"
 	"github.com/sluice/sluice/shaper/internal/httpapi"
 )
@@ -19,15 +19,26 @@ import (
 // shutdownWithin is how long the requests under way are given to be answered.
 const shutdownWithin = 10 * time.Second
 
-// serveAPI serves until ctx ends, and then answers what is under way.
-func (a *assembly) serveAPI(ctx context.Context, group *errgroup.Group) {
+// serveAPI serves until ctx ends, and then answers what is under way. Call drain
+// once ctx has ended: it answers new clients too, until its stop closes the port.
+func (a *assembly) serveAPI(ctx context.Context, group *errgroup.Group) (drain func() (stop func())) {
+	a.metrics.watchBuffers(&a.svc.Buffers)
 	handler := a.metrics.counting(httpapi.New(a.svc, a.warden.gate, a.metrics.handler()))
-	usual := newServer(handler, a.logger, slog.LevelWarn)
-	if a.parsed.cert != nil {
-		runServer(ctx, group, certificate.Web(a.listener, a.parsed.cert), usual, a.logger)
-		return
+	newAPIServer := func() *http.Server { return newServer(handler, httpapi.Urgent, a.logger, slog.LevelWarn) }
+	plain := a.parsed.cert == nil
+	port := shareListener(a.parsed.connections.Listen(a.listener, connections.API, connections.ListenOptions{PlainHTTP: plain, Headers: a.svc.Shares.Headers}))
+	var server webServer = newAPIServer()
+	if plain {
+		server = express.New(newAPIServer(), httpapi.Brief)
 	}
-	runServer(ctx, group, a.listener, express.New(usual, httpapi.Brief), a.logger)
+	runServer(ctx, group, certificate.Web(port.view(), a.parsed.cert), server, a.logger)
+	return func() func() {
+		stop := serveWhileDraining(newAPIServer(), certificate.Web(port.view(), a.parsed.cert))
+		return func() {
+			port.close()
+			stop()
+		}
+	}
 }
 
 // A webServer is an [http.Server] or an [express.Server].
@@ -37,12 +48,14 @@ type webServer interface {
 	Close() error
 }
 
-// newServer returns a server that logs its errors at the given level.
-func newServer(handler http.Handler, logger *slog.Logger, level slog.Level) *http.Server {
-	return &http.Server{
+// newServer returns a server for a [connections.Listener], which logs its errors at the given level. urgent may be nil.
+func newServer(handler http.Handler, urgent func(*http.Request) bool, logger *slog.Logger, level slog.Level) *http.Server {
+	server := &http.Server{
 		Handler: handler, ErrorLog: slog.NewLogLogger(logger.Handler(), level),
-		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 64 * units.KiB,
+		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: httpapi.ReadWithin, IdleTimeout: 2 * time.Minute,
 	}
+	connections.Prepare(server, urgent)
+	return server
 }
 
 func runServer(ctx context.Context, group *errgroup.Group, listener net.Listener, server webServer, logger *slog.Logger) {

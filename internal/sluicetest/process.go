@@ -228,8 +228,19 @@ func (n *Node) AwaitLog(pattern string) (found []string) {
 // AwaitReadiness waits for /readyz to answer with the status.
 func (n *Node) AwaitReadiness(status int) {
 	n.t.Helper()
-	n.Await(fmt.Sprint("/readyz to answer ", status), func() bool {
-		response, err := http.Get(n.URL + "/readyz")
+	n.awaitStatus("/readyz", status)
+}
+
+// AwaitNodeReadiness waits for /readyz/node to answer with the status.
+func (n *Node) AwaitNodeReadiness(status int) {
+	n.t.Helper()
+	n.awaitStatus("/readyz/node", status)
+}
+
+func (n *Node) awaitStatus(path string, status int) {
+	n.t.Helper()
+	n.Await(fmt.Sprint(path, " to answer ", status), func() bool {
+		response, err := http.Get(n.URL + path)
 		return err == nil && response.Body.Close() == nil && response.StatusCode == status
 	})
 }
