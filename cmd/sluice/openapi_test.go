@@ -75,6 +75,7 @@ limits:
 func TestOpenAPIDescribesRealExchanges(t *testing.T) {
 	t.Parallel()
 	d, n := describedAPI(t), sluicetest.Start(t, describedConfig)
+	n.AwaitNodeReadiness(http.StatusOK)
 	type operation struct {
 		Responses map[string]struct{ Headers map[string]struct{} }
 	}
@@ -147,7 +148,7 @@ func TestOpenAPIDescribesRealExchanges(t *testing.T) {
 	do(400, "POST /v1/check", `{"cheques": []}`)
 	for _, path := range []string{
 		q, q + "/jobs?limit=1", q + "/jobs?state=done", q + "/keys?limit=1", q + "/keys?sort=heaviest", " /v1/queues",
-		" /v1/limits", " /v1/limits/{limit}", " /v1/nodes", " /v1/token", " /healthz", " /readyz", " /metrics",
+		" /v1/limits", " /v1/limits/{limit}", " /v1/nodes", " /v1/token", " /healthz", " /readyz", " /readyz/node", " /metrics",
 	} {
 		do(200, "GET"+path, "")
 	}
