@@ -2,6 +2,7 @@ package check
 
 import (
 	"fmt"
+	"net/http"
 	"path"
 	"regexp"
 	"slices"
@@ -13,6 +14,8 @@ import (
 	"sigs.k8s.io/kustomize/api/krusty"
 	"sigs.k8s.io/kustomize/kyaml/filesys"
 	"sigs.k8s.io/yaml"
+
+	"github.com/sluice/sluice/internal/natstest"
 )
 
 // manifests are what `kubectl apply -k` would send, by kind and name.
@@ -101,6 +104,9 @@ func TestKubernetes(t *testing.T) {
 		if budget.Spec.Selector.MatchLabels["app"] != pods[name].Labels["app"] {
 			t.Errorf("the disruption budget %s selects nothing", name)
 		}
+		if evict := budget.Spec.UnhealthyPodEvictionPolicy; name == "sluice" && (evict == nil || *evict != policy.AlwaysAllow) {
+			t.Error("a node that is not ready would keep its machine from being drained")
+		}
 	}
 	if decode[core.Namespace](t, m, "Namespace"); len(m) > 0 {
 		t.Errorf("%d kinds are not checked", len(m))
@@ -115,4 +121,27 @@ func TestKubernetes(t *testing.T) {
 		nodes = append(nodes, k.start(t, fmt.Sprint("sluice-7d9f6c5b8-abcd", i), "sluice", &sluice.Template.Spec))
 	}
 	checkCluster(t, servers, k.start(t, "redis-0", "redis", &pods["redis"].Spec), nodes)
+	checkProbes(t, nodes[0], &sluice.Template.Spec)
+}
+
+// checkProbes runs a node whose NATS goes away, and asks it what the kubelet would.
+func checkProbes(t *testing.T, c container, pod *core.PodSpec) {
+	t.Helper()
+	external, spec := natstest.Start(t), pod.Containers[0]
+	c.env = overImage(t, c.env)
+	c.env["SLUICE_NATS_URL"], c.env["SLUICE_REPLICAS"] = external.URL(), "1"
+	delete(c.env, "SLUICE_REDIS_URL")
+	n := serve(t, c)
+	n.AwaitNodeReadiness(http.StatusOK)
+	external.Stop()
+	n.AwaitReadiness(http.StatusServiceUnavailable)
+	for _, probe := range []*core.Probe{spec.LivenessProbe, spec.ReadinessProbe} {
+		n.Do("GET "+probe.HTTPGet.Path, "").Want(http.StatusOK)
+	}
+	if spec.ReadinessProbe.HTTPGet.Path == spec.LivenessProbe.HTTPGet.Path {
+		t.Error("a node would be ready before it has joined the others")
+	}
+	if left := *pod.TerminationGracePeriodSeconds - spec.Lifecycle.PreStop.Sleep.Seconds; left < 30 {
+		t.Errorf("a node has %d s to drain, and is promised 30", left)
+	}
 }

@@ -13,6 +13,8 @@ kind: Deployment
 metadata: {name: sluice}
 spec:
   replicas: 2
+  # Time for a new node to take over its share of the queues, before the next one goes.
+  minReadySeconds: 10
   strategy:
     rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
   selector:
@@ -23,6 +25,8 @@ spec:
     spec:
       # Left on, enableServiceLinks would fill the environment with SLUICE_ variables.
       enableServiceLinks: false
+      # The preStop sleep, and 30 s to drain.
+      terminationGracePeriodSeconds: 35
       automountServiceAccountToken: false
       securityContext:
         runAsNonRoot: true
@@ -56,11 +60,11 @@ spec:
           livenessProbe:
             httpGet: {path: /healthz, port: api}
             timeoutSeconds: 5
-          # It takes 30 s to fail, so that a queue's failover does not empty the Service.
+          # Not /readyz: one broken queue, or NATS being away, would fail that on every node at once.
           readinessProbe:
-            httpGet: {path: /readyz, port: api}
-            periodSeconds: 5
-            failureThreshold: 6
+            httpGet: {path: /readyz/node, port: api}
+            periodSeconds: 2
+            timeoutSeconds: 2
           # Requests keep coming until the Service has heard that the pod is leaving.
           lifecycle:
             preStop:
@@ -82,5 +86,7 @@ kind: PodDisruptionBudget
 metadata: {name: sluice}
 spec:
   maxUnavailable: 1
+  # A node that is not ready serves nothing, and must not keep its machine from being drained.
+  unhealthyPodEvictionPolicy: AlwaysAllow
   selector:
     matchLabels: {app: sluice}
