@@ -108,10 +108,6 @@ func readsAsNetHTTP(t *testing.T, data, cuts []byte) (short int) {
 	t.Helper()
 	got, short := requestsIn(data, cuts, true)
 	want, _ := requestsIn(data, nil, false)
-	// net/http is not held to itself: what it makes of a faulty chunk depends on how much of it has come.
-	if i := slices.IndexFunc(want, func(r string) bool { return strings.Contains(r, "[chunked]") }); i >= short && i < len(got) {
-		got, want = got[:i], want[:i]
-	}
 	if !slices.Equal(got, want) {
 		t.Fatalf("%q, cut by %v, reads as\n%s\nof which %d on the short path, and to net/http as\n%s",
 			data, cuts, strings.Join(got, "\n"), short, strings.Join(want, "\n"))
