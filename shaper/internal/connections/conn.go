@@ -174,9 +174,8 @@ func (c *Conn) releaseHeaders() {
 func (c *Conn) Write(p []byte) (int, error) {
 	c.forgetHeaders()
 	c.busy.Add(1)
-	n, err := c.Conn.Write(p)
-	c.rest(c.listener.budget.now())
-	return n, err
+	defer c.busy.Add(-1)
+	return c.Conn.Write(p)
 }
 
 // CloseWrite lets net/http see a refusal delivered before it drops a body that it has not read.

@@ -114,12 +114,15 @@ func (c *Conn) tell(refusal *queue.Error) {
 // An Upload reads the body of a request. While that is stalled, the connection counts as idle.
 type Upload struct {
 	body io.Reader
-	conn *Conn         // nil if the server is not under a budget
+	conn *Conn         // nil if the body cannot stall, or the server is not under a budget
 	due  time.Duration // when the next byte is
 }
 
 // NewUpload is for a body that is expected to come without pauses, and so not for a stream.
 func NewUpload(r *http.Request) Upload {
+	if _, inMemory := r.Body.(io.Seeker); inMemory {
+		return Upload{body: r.Body}
+	}
 	c, ok := r.Context().Value(connKey{}).(*Conn)
 	if !ok {
 		return Upload{body: r.Body}
