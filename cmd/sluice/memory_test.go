@@ -208,6 +208,16 @@ func TestRequestsUnderWayHaveOneBoundAndOneQueueCannotTakeIt(t *testing.T) {
 	n.WantPeakBelow(busyCap)
 }
 
+// narrowUnderRace has an unfinished upload to q take most of the room, if the race detector is on.
+// The node is then too slow to fill all of it before what waits to be stored is given up.
+func narrowUnderRace(t *testing.T, n *sluicetest.Node) {
+	if sluicetest.Race {
+		head := fmt.Sprintf("POST /v1/queues/q/batch HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n", wire.MaxRequestBytes)
+		rawRequest(t, n, head+strings.Repeat(" ", 128*units.KiB))
+		n.Await("the upload to reserve its memory", func() bool { return n.Metric(requestMemory) > wire.MaxRequestBytes })
+	}
+}
+
 func TestDecodedBatchesCountAgainstTheBound(t *testing.T) {
 	t.Parallel()
 	external := startFreezable(t)
@@ -218,6 +228,7 @@ func TestDecodedBatchesCountAgainstTheBound(t *testing.T) {
 	}
 	job := `{"meta":{` + strings.Join(members, ",") + `}}`
 	batch := `{"jobs":[` + strings.Repeat(job+",", wire.MaxBatch-1) + job + `]}` // a quarter of a MiB, and twenty times that once decoded
+	narrowUnderRace(t, n)
 	external.freeze()
 	var clients uploads
 	for i := range 120 {
@@ -291,6 +302,7 @@ func TestNATSSubmissionsThatWaitHaveOneBoundForAllQueues(t *testing.T) {
 	n := sluicetest.Start(t, manyQueues(flooded, "rate: 1/s")+"limits: {l: {rate: 1000/s}}", "SLUICE_NATS_URL="+external.url)
 	nc := external.Connect()
 	replies := must(nc.SubscribeSync(nats.NewInbox()))(t)
+	narrowUnderRace(t, n)
 	external.freeze()
 	body := make([]byte, 512*units.KiB)
 	for i := range 1000 {
