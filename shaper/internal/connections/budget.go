@@ -169,7 +169,8 @@ func (b *Budget) makeRoom(k Kind, l limits) (evicted []*Conn, ok bool) {
 		if c == nil {
 			return evicted, false
 		}
-		if c.seize(b.now() - leastIdle) {
+		stillIdle := c.seize(b.now() - leastIdle)
+		if stillIdle {
 			b.forget(c)
 			b.evicted[c.kind]++
 			evicted = append(evicted, c)

@@ -58,8 +58,9 @@ func (c *Conn) Socket() net.Conn { return c.Conn }
 func (c *Conn) Begin() error {
 	c.requests.Add(1)
 	c.forgetHeaders()
+	busy := c.busy.Add(1)
 	switch {
-	case c.busy.Add(1) < 0:
+	case busy < 0:
 		return net.ErrClosed
 	case c.admitted.Load():
 		return nil
@@ -119,7 +120,8 @@ func (c *Conn) seize(latest time.Duration) bool {
 
 func (c *Conn) Read(p []byte) (int, error) {
 	inOverflow := !c.admitted.Load()
-	if inOverflow && !c.read.Swap(true) {
+	if inOverflow && !c.read.Load() {
+		c.read.Store(true)
 		c.keepFor(graceSilent)
 	}
 	err := c.countHeaders()
@@ -127,7 +129,8 @@ func (c *Conn) Read(p []byte) (int, error) {
 		return 0, err
 	}
 	n, err := c.Conn.Read(p)
-	if inOverflow && n > 0 && !c.heard.Swap(true) {
+	if inOverflow && n > 0 && !c.heard.Load() {
+		c.heard.Store(true)
 		c.keepFor(graceTalking)
 	}
 	if c.listener.opts.Headers != nil && c.requests.Load() == 0 {
@@ -159,7 +162,8 @@ func (c *Conn) countHeaders() error {
 }
 
 func (c *Conn) forgetHeaders() {
-	if c.unparsed.Swap(0) >= smallHeaders {
+	unparsed := c.unparsed.Swap(0)
+	if unparsed >= smallHeaders {
 		c.releaseHeaders()
 	}
 }

@@ -183,7 +183,8 @@ type attemptKey struct{}
 // afresh, so the wait is no part of the request's timeout. It reports false if
 // ctx ended first, in which case no call reached anybody.
 func (l *Line) Do(ctx context.Context, deliver func(context.Context)) bool {
-	if len(l.first) == 0 && try(ctx, deliver, func() {}) {
+	made := len(l.first) == 0 && try(ctx, deliver, func() {}) // a newcomer must not pass those who wait
+	if made {
 		return true
 	}
 	select {
@@ -193,12 +194,12 @@ func (l *Line) Do(ctx context.Context, deliver func(context.Context)) bool {
 	}
 	leave := sync.OnceFunc(func() { <-l.first })
 	defer leave()
-	for !try(ctx, deliver, leave) {
-		if !wake.Sleep(ctx, retryEvery) {
-			return false
+	for {
+		made = try(ctx, deliver, leave)
+		if made || !wake.Sleep(ctx, retryEvery) {
+			return made
 		}
 	}
-	return true
 }
 
 // try reports false if the call failed for lack of room. It calls hasRoom when the request has its connection.

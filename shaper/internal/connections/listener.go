@@ -119,7 +119,8 @@ func (l *Listener) place(c *Conn) (dropped *Conn, placed bool) {
 	}
 	if dropped != nil {
 		b.forget(dropped)
-		if dropped.refusal == nil && dropped.seize(now) {
+		untold := dropped.refusal == nil && dropped.seize(now)
+		if untold {
 			dropped.unasked = b.refuse(l.kind, limits)
 		}
 	}

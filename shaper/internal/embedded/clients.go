@@ -155,7 +155,8 @@ func (c *tlsClient) Write(p []byte) (int, error) {
 	case c.connected.Load():
 		return out.Write(p)
 	case c.secure.Load():
-	case !c.greeted.Swap(true) && bytes.HasPrefix(p, infoStart):
+	case !c.greeted.Load() && bytes.HasPrefix(p, infoStart):
+		c.greeted.Store(true)
 		out = c.client.conn
 	default:
 		return 0, errors.New("the client has not made its TLS handshake")
