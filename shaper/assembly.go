@@ -45,6 +45,7 @@ func (a *assembly) open(ctx context.Context, file *config.File) (err error) {
 	s, logger := a.settings, a.logger
 	a.file.Store(file)
 	a.metrics = newMetrics()
+	a.parsed.traffic = a.newTraffic()
 	if a.warden, err = newWarden(s, a.parsed, file.Tokens, logger); err != nil {
 		return err
 	}
@@ -83,6 +84,7 @@ func (a *assembly) openService(file *config.File) (err error) {
 	s := a.settings
 	a.svc = service.New()
 	a.svc.Limits, a.svc.Node = a.limits, a.node
+	a.svc.Floods = a.parsed.floods
 
 	a.front = newFront(a.parsed, a.svc, file.Gateway, a.metrics, a.logger)
 	a.atClose(a.front.close)
@@ -92,7 +94,7 @@ func (a *assembly) openService(file *config.File) (err error) {
 
 	a.queues = &queueSet{svc: a.svc, outflows: outflows{
 		broker:   a.nats.forOutflow(s),
-		replayer: a.front.Gateway, logger: a.logger, metrics: outflow.NewMetrics(a.metrics),
+		replayer: a.front.Gateway, logger: a.logger, metrics: outflow.NewMetrics(a.metrics), connections: a.parsed.connections,
 	}}
 	if err := a.queues.configure(file, 0); err != nil {
 		return err

@@ -31,6 +31,7 @@ func openBroker(s *Settings, p *parsed, gate *access.Gate, logger *slog.Logger) 
 	if s.NATSURL == "" {
 		b.server, err = embedded.Start(embedded.Options{
 			Dir: s.DataDir, Listen: p.nats, SyncEvery: p.syncEvery, Logger: logger, Gate: gate, Namespace: s.Namespace, TLS: p.cert,
+			Connections: p.connections, Floods: p.floods,
 		})
 		if err != nil {
 			return nil, err

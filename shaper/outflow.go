@@ -8,6 +8,7 @@ import (
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
 	"github.com/sluice/sluice/shaper/internal/config"
+	"github.com/sluice/sluice/shaper/internal/connections"
 	"github.com/sluice/sluice/shaper/internal/outflow"
 	"github.com/sluice/sluice/shaper/internal/service"
 )
@@ -18,6 +19,8 @@ type outflows struct {
 	replayer outflow.Runner
 	logger   *slog.Logger
 	metrics  *outflow.Metrics
+
+	connections *connections.Budget
 }
 
 // forOutflow returns the broker as relays and sources use it.
@@ -67,7 +70,7 @@ func (o *outflows) assign(s *shift, q *service.Queue, d duty) {
 	s.end()
 	if runner := o.runner(d); runner != nil {
 		*s = shift{d, q.WhileOwned(func(ctx context.Context, local *durable.Queue) {
-			runner.Run(ctx, outflow.Queue{Name: q.Name, Config: q.Config, Jobs: ownedJobs{local, q}, Logger: o.logger, Metrics: o.metrics})
+			runner.Run(ctx, outflow.Queue{Name: q.Name, Config: q.Config, Jobs: ownedJobs{local, q}, Logger: o.logger, Metrics: o.metrics, Connections: o.connections})
 		})}
 	}
 }

@@ -101,6 +101,8 @@ type parsed struct {
 	cacheBytes        int64
 	credentials       []nats.Option
 	watch             bool // the configuration file
+
+	traffic // set when the node opens
 }
 
 // parse reports every faulty setting, each by the name of its variable.

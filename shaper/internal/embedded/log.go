@@ -41,13 +41,8 @@ func (l *logAdapter) Fatalf(format string, args ...any) {
 }
 
 func (l *logAdapter) startError() error {
-	text := l.fatal.Load()
-	switch {
-	case text == nil:
-		return errors.New("it did not become ready")
-	case strings.Contains(*text, "Error listening on port"):
-		return fmt.Errorf("%s; set SLUICE_NATS_ADDR to another address or to off, or SLUICE_NATS_URL to use the NATS that is there", *text)
-	default:
+	if text := l.fatal.Load(); text != nil {
 		return errors.New(*text)
 	}
+	return errors.New("it did not become ready")
 }

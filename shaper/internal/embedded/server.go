@@ -17,6 +17,8 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 
 	"github.com/sluice/sluice/shaper/internal/access"
+	"github.com/sluice/sluice/shaper/internal/connections"
+	"github.com/sluice/sluice/shaper/internal/flood"
 )
 
 const (
@@ -39,6 +41,10 @@ type Options struct {
 	Gate      *access.Gate
 	Namespace string
 	TLS       *tls.Config // if not nil, required of every client from outside
+
+	// Connections bounds the clients from outside, and Floods slows those that flood. Both are optional.
+	Connections *connections.Budget
+	Floods      *flood.Meter
 }
 
 // A Server is safe for concurrent use.
@@ -92,13 +98,13 @@ func (s *Server) start() error {
 	}
 	p := &porter{Server: s, ready: make(chan struct{}), clients: make(map[uint64]*access.Token)}
 	opts := &server.Options{
-		CustomClientAuthentication: p, TLSConfig: s.opts.TLS,
-		ServerName: "sluice", NoSigs: true, DontListen: !s.opts.Listen.IsValid(),
+		CustomClientAuthentication: p, AuthTimeout: s.opts.authTimeout(),
+		ServerName: "sluice", NoSigs: true, DontListen: true, // see Server.listen
 		JetStream: true, StoreDir: s.opts.Dir, SyncAlways: s.opts.SyncEvery == 0, SyncInterval: s.opts.SyncEvery,
 		// The default is a share of what was free at the start, and would stop a drain as well.
 		JetStreamMaxStore: math.MaxInt64 / 4,
 	}
-	if !opts.DontListen {
+	if s.opts.Listen.IsValid() {
 		if opts.Host, opts.Port = s.opts.Listen.Addr().String(), int(s.opts.Listen.Port()); opts.Port == 0 {
 			opts.Port = server.RANDOM_PORT
 		}
@@ -110,13 +116,17 @@ func (s *Server) start() error {
 	log := &logAdapter{to: s.opts.Logger.With("from", "nats-server"), failed: s.failed}
 	srv.SetLogger(log, false, false)
 	srv.Start()
+	var unloaded map[string]bool
 	if p.srv = srv; log.fatal.Load() != nil || !srv.ReadyForConnections(startWithin) {
 		err = log.startError()
 	} else if err = p.setUp(); err == nil {
-		started := &instance{Server: srv, log: log, porter: p}
-		if started.unloaded, err = unloadedLogs(srv, logs); err == nil {
-			s.current.Store(started)
-		}
+		unloaded, err = unloadedLogs(srv, logs)
+	}
+	if err == nil {
+		err = s.listen(srv)
+	}
+	if err == nil {
+		s.current.Store(&instance{Server: srv, log: log, porter: p, unloaded: unloaded})
 	}
 	close(p.ready)
 	if err != nil {

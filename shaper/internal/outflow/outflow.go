@@ -14,6 +14,7 @@ import (
 	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
+	"github.com/sluice/sluice/shaper/internal/connections"
 )
 
 const (
@@ -34,6 +35,8 @@ type Queue struct {
 	Jobs    Jobs
 	Logger  *slog.Logger // default slog.Default
 	Metrics *Metrics     // optional
+
+	Connections *connections.Budget // for those that a runner opens; optional
 }
 
 // Jobs is the part of a [durable.Queue] that runners use.

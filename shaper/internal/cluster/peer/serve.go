@@ -8,11 +8,14 @@ import (
 	"github.com/sluice/sluice/internal/units"
 )
 
+// MaxServing is the bound that [Handler.Busy] is about.
+const MaxServing = 256 * units.MiB
+
 const (
 	// An answer begins with 1 if it can be undone, and the nanoseconds that its handler took.
 	answerHeader = 9
 	// maxServing bounds the calls that a node is working on, each counted with callOverhead.
-	maxServing   = 256 * units.MiB
+	maxServing   = MaxServing
 	callOverhead = 2 * units.KiB
 )
 
