@@ -11,6 +11,7 @@ import (
 
 	"github.com/sluice/sluice/internal/natstest"
 	"github.com/sluice/sluice/internal/sluicetest"
+	"github.com/sluice/sluice/internal/wire"
 )
 
 func streamOf(t *testing.T, external *natstest.Cluster, name string) jetstream.Stream {
@@ -128,4 +129,35 @@ func TestADeletedStreamIsNamedAndBegunAfresh(t *testing.T) {
 	n.Start()
 	n.AwaitLog(`level=ERROR msg="the queue has lost.*deleted or lost`)
 	wantRepaired(t, n, accepted, 50)
+}
+
+func TestALeaseFromLostFramesIsNotGivenAgain(t *testing.T) {
+	t.Parallel()
+	external := natstest.Start(t)
+	n := sluicetest.Start(t, twoQueues, "SLUICE_NATS_URL="+external.URL())
+	submitFrames(n, 1, 1, 0)
+	pull := func() *wire.Job {
+		return sluicetest.Decode[wire.PullResponse](n.Do("POST /v1/queues/q/pull", `{"wait": "10s"}`)).Jobs[0]
+	}
+	release := func(job *wire.Job) {
+		n.Do("POST /v1/queues/q/settle", `{"settlements": [{"lease": "`+job.Lease+`", "outcome": "release"}]}`).Want(http.StatusOK)
+	}
+	first := pull()
+	kept := streamOf(t, external, "sluice+q").CachedInfo().State.LastSeq
+	release(first)
+	lost := pull()
+	awaitMark(t, n, external)
+	log := streamOf(t, external, "sluice+q")
+	for seq := log.CachedInfo().State.LastSeq; seq > kept; seq-- {
+		if err := log.DeleteMsg(t.Context(), seq); err != nil {
+			t.Fatal(err)
+		}
+	}
+	awaitStop(n)
+	repairOn(t, external, n.DataDir, "--yes").want(t, 0, "Repaired")
+	n.AwaitReadiness(http.StatusOK)
+	release(first)
+	if next := pull(); next.ID != lost.ID || next.Lease == lost.Lease {
+		t.Errorf("job %s has the lease %s, and job %s had %s", next.ID, next.Lease, lost.ID, lost.Lease)
+	}
 }

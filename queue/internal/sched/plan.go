@@ -149,7 +149,7 @@ func (s *Scheduler) plan(p, at *plan) {
 	}
 	status := j.Status
 	status.Flags |= record.Planned
-	status.Lease++
+	status.Lease = max(status.Lease, s.leaseFloor()) + 1
 	s.move(j, status)
 	p.frame = s.log.Last()
 	s.lineup.insert(p, at)

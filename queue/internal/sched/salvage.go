@@ -14,7 +14,7 @@ const (
 	seqStep   = 1_000_000_000
 	seqMargin = 100_000_000
 	// leaseMargin likewise passes the leases that a job may have had in lost frames.
-	leaseMargin = 1 << 16
+	leaseMargin = 1 << 20
 )
 
 // SkipIDs makes the next jobs' numbers, and so their ids, pass all that a log
@@ -22,6 +22,9 @@ const (
 func (s *Scheduler) SkipIDs(given uint64) {
 	s.head.LastSeq = (max(s.head.LastSeq, given)+seqMargin)/seqStep*seqStep + seqStep
 }
+
+// leaseFloor rises with each [Scheduler.SkipIDs], so that new leases pass those that were given in lost frames.
+func (s *Scheduler) leaseFloor() uint32 { return uint32(s.head.LastSeq/seqStep) * leaseMargin }
 
 // A Salvage reads what is left of a damaged log, and writes it out as a whole one.
 type Salvage struct {
@@ -174,9 +177,6 @@ func (v *Salvage) rewriteJob(j *job, read func(record.Ref) ([]byte, error)) erro
 	s, rec := v.s, v.s.recordOf(j)
 	notes := rec.Notes
 	rec.Notes = record.Notes{}
-	if j.State != queue.Active && !j.is(record.Planned) && !j.State.Ended() {
-		rec.Lease += leaseMargin
-	}
 	payload, err := read(j.payload)
 	if err != nil {
 		return err
