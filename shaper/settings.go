@@ -64,7 +64,7 @@ type Settings struct {
 	CacheSize string `env:"SLUICE_CACHE_SIZE" envDefault:"128MiB"`
 	// MaxCounters bounds the counters of limits that are kept in memory.
 	MaxCounters int `env:"SLUICE_MAX_COUNTERS" envDefault:"2000000"`
-	// MaxConnections bounds the connections that clients have open. Zero leaves that to the limit on open files.
+	// MaxConnections bounds the connections that clients have open. Default: 25,000. The limit on open files may leave fewer.
 	MaxConnections int `env:"SLUICE_MAX_CONNECTIONS"`
 
 	// NodeName is what other nodes and the API call this one. Default: the host's name and the API's port.

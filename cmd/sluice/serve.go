@@ -44,7 +44,7 @@ var settingHelp = map[string]string{
 
 	"SLUICE_CACHE_SIZE":      "the `SIZE` of the stored jobs that all queues together keep in memory",
 	"SLUICE_MAX_COUNTERS":    "the most counters of limits, a `NUMBER`, that are kept in memory",
-	"SLUICE_MAX_CONNECTIONS": "the most connections, a `NUMBER`, that clients may have open; by default what the limit on open files leaves",
+	"SLUICE_MAX_CONNECTIONS": "the most connections, a `NUMBER`, that clients may have open; 25,000 by default, or what the limit on open files leaves",
 
 	"SLUICE_NATS_DOMAIN":     "the JetStream `DOMAIN` of the external NATS; by default that of the server that is reached",
 	"SLUICE_NODE_NAME":       "this node's `NAME` in a cluster; by default the host's name and the API's port",
