@@ -96,7 +96,8 @@ func flipIn(text string, offset int) func([]byte) []byte {
 // recordWith returns where the record begins that holds the text.
 func recordWith(data []byte, text string) int {
 	const beforeSubject = 22
-	return bytes.LastIndex(data[:bytes.Index(data, []byte(text))], []byte("sluice.log.q")) - beforeSubject
+	before, _, _ := bytes.Cut(data, []byte(text))
+	return bytes.LastIndex(before, []byte("sluice.log.q")) - beforeSubject
 }
 
 func repair(t *testing.T, n *sluicetest.Node, args ...string) outcome {

@@ -44,11 +44,12 @@ func (d dice) neighbourhood() neighbourhood {
 	n.backlog = min(oneOf(d, 1, 5, 2000), 6000/count)
 	for i := range count {
 		kind := oneOf(d, usual, usual, usual, trouble(d.IntN(int(troubles))))
-		if kind == hangs && hanging+1 >= n.cfg.MaxInFlight/10 {
+		switch {
+		case kind == hangs && hanging+1 >= n.cfg.MaxInFlight/10:
 			kind = answers502
-		} else if kind == hangs {
+		case kind == hangs:
 			hanging++
-		} else if kind == isOverBudget {
+		case kind == isOverBudget:
 			n.cfg.Budgets = []queue.Budget{{Limit: "partner", PerKey: true}}
 		}
 		n.keys = append(n.keys, fmt.Sprint("troubled ", i))

@@ -147,13 +147,20 @@ func (s *Scheduler) advanceOne() bool {
 		s.enter(j, j.Status)
 	} else if s.nextGiveUp() <= s.now {
 		s.giveUpOne()
-	} else if s.nextOverBudgetRelease() <= s.now {
-		k, until := s.overBudget.keys.First()
-		s.releaseOverBudget(k, until)
-		s.refresh(k)
 	} else {
+		return s.releaseOneOverBudget()
+	}
+	return true
+}
+
+// releaseOneOverBudget lets the first key that waits for a budget ask again, if its time has come.
+func (s *Scheduler) releaseOneOverBudget() bool {
+	if s.nextOverBudgetRelease() > s.now {
 		return false
 	}
+	k, until := s.overBudget.keys.First()
+	s.releaseOverBudget(k, until)
+	s.refresh(k)
 	return true
 }
 
