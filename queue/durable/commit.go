@@ -228,7 +228,7 @@ func (t *term) append(ctx context.Context, f record.Frame) error {
 			return
 		}
 		q.logger.Warn("the queue cannot store anything, and will keep trying", "cause", cause)
-		t.beginOutage(queue.ErrUnavailable.Withf("the queue cannot store anything: %v", cause))
+		t.beginOutage(queue.ErrUnavailable.Withf("the queue cannot store anything: %v (a request waits %v at most to be stored)", cause, patience))
 		if q.term == nil && !t.ended {
 			q.down = t.outage.err
 		}

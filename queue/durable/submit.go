@@ -138,7 +138,7 @@ func (t *term) enterDoor(ctx context.Context, outage *outage) error {
 	case <-outage.begun:
 		return outage.err
 	case <-timeout.C:
-		return queue.ErrUnavailable.Withf("jobs are arriving faster than the queue can store them")
+		return queue.ErrUnavailable.Withf("jobs are arriving faster than the queue can store them, and a job waits %v at most", patience)
 	case <-ctx.Done():
 		return ctx.Err()
 	}

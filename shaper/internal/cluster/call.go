@@ -69,7 +69,7 @@ func (m *method[In, Out]) call(ctx context.Context, q *Queue, in In) (out Out, e
 			pause = min(time.Until(giveUp), time.Until(r.waitUntil))
 		}
 		if pause <= 0 {
-			return out, missed.refusal
+			return out, missed.refusal.Withf("%s (a request waits %v at most for the queue's owner)", missed.refusal.Detail, patience)
 		}
 		select {
 		case <-r.replaced:

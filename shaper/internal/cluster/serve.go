@@ -6,7 +6,9 @@ import (
 
 	"github.com/fxamacker/cbor/v2"
 
+	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/shaper/internal/cluster/peer"
 )
 
 // A handler is a method as another node calls it.
@@ -63,5 +65,6 @@ func (s server) Handle(ctx context.Context, data []byte) (answer []byte, undo fu
 }
 
 func (s server) Busy() []byte {
-	return refuse(queue.ErrUnavailable.Withf("the queue's owner, %s, has no room for more requests from other nodes", s.node.opts.Name))
+	return refuse(queue.ErrUnavailable.Withf("the queue's owner, %s, has no room for more requests from other nodes: they may take %s",
+		s.node.opts.Name, units.FormatSize(peer.MaxServing)))
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
 	"github.com/sluice/sluice/queue/durable"
+	"github.com/sluice/sluice/shaper/internal/connections"
 )
 
 const (
@@ -36,6 +37,8 @@ type Queue struct {
 	Metrics *Metrics     // optional
 	// OnSource, if set, hears what a source holds back. It must be quick.
 	OnSource func(queue.SourceStatus)
+
+	Connections *connections.Budget // for those that a runner opens; optional
 }
 
 // Jobs is the part of a [durable.Queue] that runners use.

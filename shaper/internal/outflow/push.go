@@ -17,6 +17,7 @@ import (
 	"github.com/sluice/sluice/internal/units"
 	"github.com/sluice/sluice/internal/wake"
 	"github.com/sluice/sluice/queue"
+	"github.com/sluice/sluice/shaper/internal/connections"
 )
 
 const (
@@ -56,9 +57,12 @@ func (p *Pusher) Run(ctx context.Context, q Queue) {
 	transport := p.Transport
 	if transport == nil {
 		own := newTransport(q.Config.MaxInFlight)
+		detach := q.Connections.Attach(own, connections.Push)
+		defer detach()
 		defer own.CloseIdleConnections()
 		transport = own
 	}
+	line := connections.NewLine()
 	c, finish := newCourier(ctx, q)
 	defer finish()
 	// The queue bounds the leases. This also bounds the requests whose lease was lost.
@@ -71,7 +75,9 @@ func (p *Pusher) Run(ctx context.Context, q Queue) {
 		for _, job := range c.pull(ctx, cap(busy)-len(busy), pullWait) {
 			busy <- struct{}{}
 			c.running.Go(func() {
-				c.carry(&job, func(ctx context.Context) queue.Settlement { return p.push(ctx, transport, &job, q.Config.MaxBody) })
+				c.carry(&job, func(ctx context.Context) queue.Settlement {
+					return p.pushInTurn(ctx, line, transport, &job, q.Config.MaxBody)
+				})
 				<-busy
 			})
 		}
@@ -89,6 +95,15 @@ func newTransport(conns int) *http.Transport {
 		IdleConnTimeout:        90 * time.Second,
 		MaxResponseHeaderBytes: maxHeaderBytes,
 	}
+}
+
+// pushInTurn is push, but waits in line while the node has no room for a connection. The receiver is not to blame for that.
+func (p *Pusher) pushInTurn(ctx context.Context, line *connections.Line, transport http.RoundTripper, job *queue.Job, maxBody int64) (s queue.Settlement) {
+	reached := line.Do(ctx, func(ctx context.Context) { s = p.push(ctx, transport, job, maxBody) })
+	if !reached {
+		return queue.Settlement{Outcome: queue.OutcomeRelease}
+	}
+	return s
 }
 
 func (p *Pusher) push(ctx context.Context, transport http.RoundTripper, job *queue.Job, maxBody int64) queue.Settlement {
