@@ -588,6 +588,22 @@ components:
         bytes: {$ref: "#/components/schemas/Count"}
         max_bytes: {$ref: "#/components/schemas/Count"}
         log_bytes: {$ref: "#/components/schemas/Count"}
+        source:
+          type: object
+          description: Present while the queue's source leaves messages in its stream for lack of room
+          properties:
+            held_keys: {$ref: "#/components/schemas/Count", description: Keys that have no room}
+            keys:
+              type: array
+              description: The first ten of them
+              items:
+                type: object
+                required: [key, messages, reason]
+                properties:
+                  key: {$ref: "#/components/schemas/Key"}
+                  messages: {$ref: "#/components/schemas/Count", description: Its waiting messages that the source has come to}
+                  reason: {type: string}
+            waiting: {type: string, description: Why no key's messages are taken}
         owner: {type: string, description: The node that serves it}
         problem: {type: string, description: Why it cannot accept a job}
     QueueList:

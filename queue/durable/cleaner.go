@@ -139,7 +139,7 @@ func (t *term) evacuate(ctx context.Context, seqs []uint64) error {
 	if room.Step < wholeStep {
 		atOnce = parallelReads / 2 // most would be read in vain
 	}
-	var copied int64
+	var copied, written int64 // in bytes, and in frames
 	for first := true; len(seqs) > 0; seqs = seqs[min(atOnce, len(seqs)):] {
 		frames, err := t.readAll(ctx, seqs[:min(atOnce, len(seqs))])
 		if err != nil {
@@ -166,7 +166,8 @@ func (t *term) evacuate(ctx context.Context, seqs []uint64) error {
 				}
 				return nil
 			})
-			if err != nil || done {
+			written++
+			if err != nil || done || room.MaxFrames > 0 && written >= (room.MaxFrames-room.Frames)/4 {
 				return err
 			}
 		}
@@ -195,7 +196,7 @@ func (t *term) purge(ctx context.Context, floor uint64) error {
 func (t *term) write(ctx context.Context, until func() point, command func() error) error {
 	var p point
 	err := t.command(func() error {
-		err := command()
+		err := t.keep(command)
 		p = until()
 		t.step()
 		return err

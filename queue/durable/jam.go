@@ -10,8 +10,9 @@ import (
 )
 
 const (
-	// unjamApart is the least time between two readings of a log that NATS has no room for.
-	unjamApart = 10 * time.Second
+	// unjamRest is how many times as long as a reading of the log took must pass
+	// between two tries to make room in it. At least a second must.
+	unjamRest = 10
 	// unjamBytes is the room from which the cleaner can go on in the usual way.
 	unjamBytes = 2 * units.MiB
 )
@@ -19,8 +20,8 @@ const (
 // A jam is the last time that NATS refused a frame for lack of room. Only the
 // goroutine that runs the queue, and its term's writer, use it, one after the other.
 type jam struct {
-	refusal error // set until unjam has been tried
-	triedAt time.Time
+	refusal error     // set until unjam has been tried
+	nextTry time.Time // zero before the first
 }
 
 // jammed reports whether a term should end because NATS has refused its frame.
@@ -28,7 +29,7 @@ type jam struct {
 // A term that has stored nothing has seen all that there is to try, and waits.
 func (t *term) jammed(refusal error) bool {
 	j := &t.q.jam
-	if !errors.Is(refusal, streamlog.ErrFull) || !j.triedAt.IsZero() && (t.q.term != t || time.Since(j.triedAt) < unjamApart) {
+	if !errors.Is(refusal, streamlog.ErrFull) || !j.nextTry.IsZero() && (t.q.term != t || time.Now().Before(j.nextTry)) {
 		return false
 	}
 	j.refusal = refusal
@@ -90,10 +91,12 @@ func (t *term) evacuateOneFrame(ctx context.Context, seqs []uint64) error {
 
 // recoverUnjammed is [Queue.recover], but first makes room if the last term ended for lack of it.
 func (q *Queue) recoverUnjammed(ctx context.Context) (*term, error) {
+	began := time.Now()
 	t, err := q.recover(ctx)
 	if err != nil || q.jam.refusal == nil {
 		return t, err
 	}
+	rest := max(time.Second, unjamRest*time.Since(began))
 	var total int64
 	for _, forget := range []bool{false, true} {
 		if forget && (total >= usualFrame || t.sched.FinishedUsage() == 0) {
@@ -109,7 +112,7 @@ func (q *Queue) recoverUnjammed(ctx context.Context) (*term, error) {
 			return nil, err
 		}
 	}
-	q.jam = jam{triedAt: time.Now()}
+	q.jam = jam{nextTry: time.Now().Add(rest)}
 	if total > 0 {
 		q.logger.Info("the queue has made room in its stream", "bytes", total)
 	}

@@ -16,6 +16,8 @@ import (
 const (
 	// jobOverhead is about what a job's records take beside its key and payload.
 	jobOverhead = 96
+	// frameOverhead is more than a frame takes beside the copies in it, with the record of a new floor.
+	frameOverhead = 384
 	// releaseBytes is more than a job's release and settlement append.
 	releaseBytes = 128
 	// askQuotaAgain is the pause of a submission for which there may or may not be room.
@@ -53,13 +55,16 @@ func (noQuotas) PurgeAndAppend(context.Context, uint64, record.Frame, error) err
 // space is what a term knows of its log's garbage beyond the scheduler's count of
 // what is live. That count errs high, by half for tiny jobs, which is too much near a quota.
 type space struct {
-	// needed is the size after the last whole pass of the cleaner, plus what was admitted since.
+	// needed is what the last whole pass of the cleaner kept, plus what was admitted since.
 	needed int64
-	// excess is how far that pass left the log above the scheduler's count, and frames how many it left.
+	// excess is how far that was above the scheduler's count, and frames how many frames it took.
 	excess, frames int64
+	// pass is what has been copied or admitted since the pass began. The log's own size
+	// will not do, since it includes the garbage that was appended meanwhile.
+	pass struct{ bytes, frames int64 }
 	// refusedLately says that something was refused for a quota since the cleaner last looked.
 	refusedLately bool
-	cleaning      bool // cleanForQuota is running
+	stalled       bool // the last cleanForQuota failed, so there is no use in waiting for it
 	// mostPlans bounds the releases that are planned at once, since each of them
 	// will append. It is 0 while the cleaner cannot keep up with them.
 	mostPlans int
@@ -87,7 +92,10 @@ func (t *term) submitWithinQuota(a *admission) streamlog.Verdict {
 	a.view, a.err = t.sched.Submit(&a.offer)
 	written := int64(t.log.Pending() - before)
 	quotas.Refund(bytes - written)
-	s.needed += written
+	s.needed, s.pass.bytes = s.needed+written, s.pass.bytes+written
+	if written > 0 && t.log.Last() != t.commit.submitted {
+		s.pass.frames++
+	}
 	return verdict
 }
 
@@ -124,8 +132,18 @@ func (t *term) overQuotaBound(room streamlog.Room, part float64) bool {
 		s.needed = t.logSize()
 	}
 	s.frames = min(s.frames, room.Frames)
-	crowded := room.MaxFrames > 0 && float64(room.Frames) > part*float64(room.MaxFrames/2) && room.Frames > s.frames+room.MaxFrames/16
+	crowded := room.MaxFrames > 0 && float64(room.Frames) > part*float64(room.MaxFrames*3/8) && room.Frames > s.frames+room.MaxFrames/16
 	return crowded || float64(size-min(live+s.excess, s.needed)) > part*float64(room.Garbage)
+}
+
+// keep runs a command of the cleaner, and counts what it writes as kept by the pass.
+func (t *term) keep(command func() error) error {
+	pass, pending, last := &t.commit.space.pass, t.log.Pending(), t.log.Last()
+	err := command()
+	frames := int64(max(1, t.log.Last()-last))
+	pass.bytes += int64(t.log.Pending()-pending) + frames*frameOverhead
+	pass.frames += frames
+	return err
 }
 
 // watchGarbage follows each append. It reports whether the cleaner is needed at once.
@@ -133,7 +151,10 @@ func (t *term) watchGarbage() (urgent bool) {
 	s, room := &t.commit.space, t.room()
 	urgent = t.overQuotaBound(room, 1)
 	s.mostPlans = int(min(room.Garbage/releaseBytes, math.MaxInt32))
-	if urgent && s.cleaning && t.overQuotaBound(room, 1.5) {
+	if room.MaxFrames > 0 { // a job that is pulled alone takes up to three frames
+		s.mostPlans = min(s.mostPlans, int(max(1, (room.MaxFrames-room.Frames)/12)))
+	}
+	if urgent && !s.stalled && t.overQuotaBound(room, 1.5) {
 		s.mostPlans = 0
 	}
 	return urgent
@@ -141,16 +162,19 @@ func (t *term) watchGarbage() (urgent bool) {
 
 // cleanForQuota cleans a log that has too much garbage for its quotas, until
 // half of that is gone or each frame has been copied once.
-func (t *term) cleanForQuota(ctx context.Context) error {
+func (t *term) cleanForQuota(ctx context.Context) (err error) {
 	s := &t.commit.space
 	var (
 		last uint64
 		over bool
 	)
-	t.locked(func() { s.cleaning, last, over = true, t.commit.stored, t.overQuotaBound(t.room(), 1) })
+	t.locked(func() {
+		last, over = t.commit.stored, t.overQuotaBound(t.room(), 1)
+		s.pass.bytes, s.pass.frames = int64(len(t.commit.sending.Data)+t.log.Pending()), int64(t.log.Last()-last)
+	})
 	defer t.locked(func() {
 		heldBack := s.mostPlans == 0
-		s.cleaning = false
+		s.stalled = err != nil
 		if heldBack {
 			t.watchGarbage()
 			t.step()
@@ -165,8 +189,9 @@ func (t *term) cleanForQuota(ctx context.Context) error {
 				over = t.overQuotaBound(t.room(), 0.5)
 				return
 			}
-			size, live := t.sched.Usage()
-			s.needed, s.excess, s.frames, over = t.logSize(), max(0, size-live), t.room().Frames, false
+			_, live := t.sched.Usage()
+			s.needed, s.frames, over = min(t.logSize(), s.pass.bytes), s.pass.frames, false
+			s.excess = max(0, s.needed-live)
 		})
 	}
 	return nil
@@ -213,6 +238,7 @@ func (t *term) withinQuota(st *queue.Settlement) *queue.Settlement {
 	verdict := t.q.quotas.Admit(streamlog.ForResult, t.logSize(), bytes)
 	if verdict.Full == "" {
 		t.commit.space.needed += bytes
+		t.commit.space.pass.bytes += bytes
 		return st
 	}
 	t.needRoom()

@@ -164,7 +164,10 @@ func TestAQueueThatFillsAQuotaDrainsAndAcceptsAgain(t *testing.T) {
 		"max_bytes": {
 			start: one(""), limit: func(c *jetstream.StreamConfig) { c.MaxBytes = room }, naming: "max_bytes of the stream", room: room, size: 10_000, batch: 1,
 		},
-		"max_msgs": {start: one(""), limit: func(c *jetstream.StreamConfig) { c.MaxMsgs = 150 }, naming: "max_msgs", size: 20_000, batch: 1},
+		"max_msgs": {start: one(""), limit: func(c *jetstream.StreamConfig) { c.MaxMsgs = 100 }, naming: "max_msgs", size: 10_000, batch: 8},
+		"max_msgs_large_frames": {
+			start: one(""), limit: func(c *jetstream.StreamConfig) { c.MaxMsgs = 100 }, naming: "max_msgs", size: 100_000, batch: 2,
+		},
 		"oldest_version": {
 			start: func(t *testing.T) *nats.Conn {
 				return natstest.StartProgram(t, natstest.Oldest(t), 1, servers).Connect()
@@ -185,6 +188,13 @@ func TestAQueueThatFillsAQuotaDrainsAndAcceptsAgain(t *testing.T) {
 		}
 		if c.limit != nil {
 			setLimit(t, nc, "sluice+q00", c.limit)
+			eventually(t, func() error {
+				if room := drivers[0].q.quotas.Room(0); room.Free <= int64(c.room) || room.MaxFrames > 0 {
+					return nil
+				}
+				drivers[0].submit(body(strings.Repeat("x", 30_000)))
+				return errors.New("the limit has not been noticed")
+			})
 		}
 		ids := make([][]string, len(drivers))
 		each := func(do func(int, *driver)) {
@@ -203,6 +213,30 @@ func TestAQueueThatFillsAQuotaDrainsAndAcceptsAgain(t *testing.T) {
 			d.awaitAcceptance(c.size)
 		}
 	})
+}
+
+// Each pass of the cleaner copies the jobs that stay, and leaves new garbage among them.
+func TestGarbageDoesNotPileUpBehindJobsThatStay(t *testing.T) {
+	t.Parallel()
+	nc := natstest.Start(t, natstest.Config(t, natstest.Account("max_file: 900KB"))).Connect()
+	cfg := roomy(1_000_000)
+	cfg.Keep.Finished = 0
+	d := openReal(t, nc, cfg)
+	for range 55 {
+		d.submit(queue.Submission{Delay: units.Day, Payload: queue.Payload{Body: make([]byte, 10_000)}})
+	}
+	for range 250 {
+		d.submit(body(""))
+	}
+	// Releasing the same jobs over and over appends several times the quota.
+	for range 80 {
+		jobs := checked(d.q.Pull(t.Context(), Pull{Max: 250, Wait: 20 * time.Second}))(t)
+		settlements := make([]queue.Settlement, len(jobs))
+		for i, j := range jobs {
+			settlements[i] = queue.Settlement{Lease: j.Lease, Outcome: queue.OutcomeRelease}
+		}
+		checked(d.q.Settle(t.Context(), settlements...))(t)
+	}
 }
 
 func TestAFullQuotaSparesRepeatsAndQueuesThatHoldLittle(t *testing.T) {

@@ -3,6 +3,7 @@ package durable
 import (
 	"cmp"
 	"context"
+	"errors"
 	"time"
 
 	"github.com/sluice/sluice/internal/wake"
@@ -25,12 +26,23 @@ type admission struct {
 // Submit offers jobs to the queue, in order, and answers each once it is stored
 // or refused. The jobs in the answers carry no payload.
 func (q *Queue) Submit(ctx context.Context, subs ...queue.Submission) []queue.Admission {
+	return q.submit(ctx, subs, nil)
+}
+
+// SubmitInOrder is [Queue.Submit], but once a job is refused for lack of room,
+// the later ones of its key are refused likewise, even if they would fit.
+func SubmitInOrder(ctx context.Context, q *Queue, subs ...queue.Submission) []queue.Admission {
+	return q.submit(ctx, subs, make(map[string]error))
+}
+
+// submit notes in refusedKeys, unless that is nil, the keys that had no room.
+func (q *Queue) submit(ctx context.Context, subs []queue.Submission, refusedKeys map[string]error) []queue.Admission {
 	pending := make([]admission, len(subs))
 	for i := range subs {
 		pending[i].sub = &subs[i]
 		pending[i].offer, pending[i].err = q.prepare(&subs[i])
 	}
-	t, reached, err := q.admit(ctx, pending)
+	t, reached, err := q.admit(ctx, pending, refusedKeys)
 
 	answers := make([]queue.Admission, len(subs))
 	var timeOfDay func(int64) time.Time
@@ -57,7 +69,7 @@ func (q *Queue) Submit(ctx context.Context, subs ...queue.Submission) []queue.Ad
 
 // admit gives the offers to the scheduler as the log has room for them. It
 // returns how many it reached, and why it stopped there.
-func (q *Queue) admit(ctx context.Context, pending []admission) (t *term, reached int, err error) {
+func (q *Queue) admit(ctx context.Context, pending []admission, refusedKeys map[string]error) (t *term, reached int, err error) {
 	var outage *outage
 	t, err = q.withTerm(func(t *term) error {
 		outage = t.outage
@@ -83,6 +95,7 @@ func (q *Queue) admit(ctx context.Context, pending []admission) (t *term, reache
 			room = t.roomPoint()
 			for end := min(len(pending), reached+perLock); reached < end && room.reached(); reached++ {
 				a := &pending[reached]
+				a.err = cmp.Or(a.err, refusedKeys[a.sub.Key])
 				if a.err != nil {
 					continue
 				}
@@ -102,6 +115,8 @@ func (q *Queue) admit(ctx context.Context, pending []admission) (t *term, reache
 				if a.err == nil {
 					a.stored, room = t.commitPoint(), t.roomPoint()
 					t.commit.submitted = t.log.Last()
+				} else if refusal, ok := errors.AsType[*queue.Error](a.err); ok && refusal.RetryAfter > 0 && refusedKeys != nil {
+					refusedKeys[a.sub.Key] = a.err
 				}
 			}
 			t.step()

@@ -22,8 +22,6 @@ const (
 	inspectApart  = 50 * time.Millisecond
 	// firstMaxBytes is the most that a new stream reserves in an account that requires max_bytes.
 	firstMaxBytes = 64 * units.MiB
-	// usualFrame is about what a frame holds when the cleaner has filled it.
-	usualFrame = 64 * units.KiB
 )
 
 // streamLimits are the limits of a log's own stream, as last seen.
@@ -85,6 +83,12 @@ func (s *streamLimits) purged(floor uint64) {
 }
 
 func (s *streamLimits) frames() int64 { return int64(s.last+1) - int64(s.first) }
+
+func (s *streamLimits) atMaxFrames() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.maxFrames > 0 && s.frames() >= s.maxFrames
+}
 
 func (s *streamLimits) canGrow() bool { return s.sized && s.bytes.limit < s.want }
 
@@ -167,8 +171,8 @@ func (l *Log) admitToStream(use Use, size, bytes int64) (verdict Verdict) {
 		verdict.Full = fmt.Sprintf("%s, and it cannot grow: %v", g.refusal(), s.stunted)
 	case g.limit > 0 && g.free() < keep:
 		verdict = Verdict{Full: g.refusal(), Unsure: growing}
-	case s.maxFrames > 0 && use == ForJob && s.frames() > s.maxFrames/4*3:
-		verdict.Full = fmt.Sprintf("the max_msgs of the stream %s, %d, is used up, but for the quarter or less that draining needs", l.name, s.maxFrames)
+	case s.maxFrames > 0 && use == ForJob && s.frames() > s.maxFrames/2:
+		verdict.Full = fmt.Sprintf("the max_msgs of the stream %s, %d, is used up, but for the half or less that draining needs", l.name, s.maxFrames)
 	}
 	growing = growing && s.stunted == nil
 	s.mu.Unlock()
@@ -189,7 +193,6 @@ func (s *streamLimits) narrow(room *Room, size int64) {
 	}
 	if s.maxFrames > 0 {
 		room.Frames, room.MaxFrames = s.frames(), s.maxFrames
-		room.Step = min(room.Step, (s.maxFrames-s.frames())/4*usualFrame)
-		room.Short = room.Short || s.frames() > s.maxFrames/4*3
+		room.Short = room.Short || s.frames() > s.maxFrames/2
 	}
 }

@@ -56,7 +56,10 @@ func (l *Log) PurgeAndAppend(ctx context.Context, floor uint64, f record.Frame, 
 
 // Gain returns how many bytes [Log.PurgeAndAppend] would free with a frame of the given size.
 func (l *Log) Gain(floor uint64, size int) int64 {
-	freed, _ := l.sizeBefore(floor)
+	freed, frames := l.sizeBefore(floor)
+	if frames < 2 && l.limits.atMaxFrames() {
+		return 0 // it is frames that are lacking
+	}
 	return int64(freed - size - l.overhead() - 20) // the header's sequence has up to 20 digits
 }
 

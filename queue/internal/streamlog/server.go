@@ -71,14 +71,14 @@ func (s *serverLimit) observe(now time.Time, account *jetstream.AccountInfo, rep
 	return true
 }
 
-// measured takes in what a probe has found.
-func (s *serverLimit) measured(now time.Time, account *jetstream.AccountInfo, reading streams.Reading) {
+// measured takes in what a probe has found, while the account's streams had reserved at most that much.
+func (s *serverLimit) measured(now time.Time, reserved int64, reading streams.Reading) {
 	s.clustered, s.probedAt, s.atLeast = reading.Clustered, now, 0
 	s.exhausted = reading.Clustered && reading.Exact && reading.Room == 0
 	// The probe does not count room that is reserved, but this account's usage already
 	// includes what its streams have put there. In a cluster it does not count room
 	// that is used either, as of some moment within statsAge.
-	least, most := int64(account.ReservedStore), int64(account.ReservedStore)
+	least, most := reserved, reserved
 	if reading.Clustered {
 		lowest := s.used
 		for _, u := range s.usage {

@@ -47,6 +47,7 @@ type sharedQuotas struct {
 	asking    chan struct{} // closed when the reading under way ends; nil if there is none
 	askedAt   time.Time     // when the last reading began
 	readAt    time.Time     // when the last one that succeeded began
+	probing   bool          // the reading under way has got as far as the servers
 	near      bool          // some quota has less than plentyOfRoom
 	admitted  int64         // bytes, in all
 	history   []tally       // at the start of the recent readings, oldest first
@@ -130,12 +131,21 @@ func (s *sharedQuotas) opened(ctx context.Context, l *Log, replicas int) {
 	s.refresh(l)
 	asking, first := s.asking, s.account == nil
 	s.mu.Unlock()
-	if asking != nil && first {
+	if asking == nil || !first {
+		return
+	}
+	// A cluster without a meta leader does not answer, and still serves its streams.
+	for probing := true; probing; {
 		select {
 		case <-asking:
+			return
 		case <-ctx.Done():
-		case <-time.After(time.Second): // a cluster without a meta leader still serves its streams
+			return
+		case <-time.After(time.Second):
 		}
+		s.mu.Lock()
+		probing = s.probing
+		s.mu.Unlock()
 	}
 }
 
@@ -200,14 +210,22 @@ func (s *sharedQuotas) measureServer(ctx context.Context, account *jetstream.Acc
 		return
 	}
 	probe := s.server.probe
+	s.probing = true
 	s.mu.Unlock()
 	namespace := s.store.opts.Namespace
 	probe.Stream, probe.Subject = wire.OwnStream(namespace, "probe"), s.store.location.Load().Subject(namespace+".probe")
 	reading, err := probe.Measure(ctx)
-	s.mu.Lock()
-	s.server.probe = probe
+	after := account
 	if err == nil {
-		s.server.measured(time.Now(), account, reading)
+		after, err = s.store.js.AccountInfo(ctx)
+	}
+	s.mu.Lock()
+	s.server.probe, s.probing = probe, false
+	if err == nil {
+		s.server.measured(time.Now(), int64(max(account.ReservedStore, after.ReservedStore)), reading)
+		if after.ReservedStore != account.ReservedStore { // the limit may have come out too high
+			s.server.probedAt = time.Time{}
+		}
 	} else if streams.CodeOf(err) != 0 && !s.server.warned {
 		s.server.warned = true
 		s.store.opts.Logger.Info("the room on the NATS servers cannot be measured, so only the account's quota and the streams' are watched", "cause", err)

@@ -29,7 +29,7 @@ func newQueues() *cobra.Command {
 			t.Row(slices.Concat([]string{"QUEUE", "RATE"}, countHeadings, []string{"HELD BY"})...)
 			for _, q := range list.Queues {
 				rate := dash(paceText(q.Rate, q.CostRate)) + when(q.Override != queue.Override{}, " (override)")
-				t.Row(slices.Concat([]string{q.Name, rate}, countCells(q.Counts), []string{dash(joined(heldText(q.Bottleneck, q.Paused), q.Problem))})...)
+				t.Row(slices.Concat([]string{q.Name, rate}, countCells(q.Counts), []string{dash(joined(heldText(q.Bottleneck, q.Paused), q.Problem, sourceText(q.Source)))})...)
 			}
 		})
 	})
@@ -39,6 +39,7 @@ func drawQueue(t *terminal.Table, q *queue.Status) {
 	t.Field("queue", q.Name)
 	t.Field("held by", dash(heldText(q.Bottleneck, q.Paused)))
 	t.Field("problem", q.Problem)
+	t.Field("source", sourceText(q.Source))
 	t.Field("rate", paceText(q.Rate, q.CostRate))
 	t.Field("burst", number(q.Burst))
 	t.Field("override", overrideText(q.Override))
@@ -49,6 +50,15 @@ func drawQueue(t *terminal.Table, q *queue.Status) {
 	t.Field("dead", number(q.Counts.Dead))
 	t.Field("size", sizeText(q.Bytes)+" of "+sizeText(q.MaxBytes))
 	t.Field("owner", q.Owner)
+}
+
+// sourceText says what a queue's source holds back, and is empty if that is nothing.
+func sourceText(s queue.SourceStatus) string {
+	var held string
+	if len(s.Keys) > 0 {
+		held = fmt.Sprintf("source holds back the key %.60q", s.Keys[0].Key) + when(s.HeldKeys > 1, fmt.Sprintf(" and %d more", s.HeldKeys-1))
+	}
+	return joined(held, when(s.Waiting != "", "source waits: "+s.Waiting))
 }
 
 func newLimits() *cobra.Command {

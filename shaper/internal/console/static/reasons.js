@@ -30,5 +30,15 @@ export function reason(q, key) {
     unavailable: ['bad', 'Unavailable', `The queue cannot be used: ${q.problem ?? 'it has no owner'}.`],
   }[own.bottleneck] ?? ['warn', own.bottleneck, ''];
   if (!key && q.problem && q.bottleneck !== 'unavailable') return {tone: 'bad', label: 'Refusing jobs', text: `It accepts no job: ${q.problem}. ${text}`};
+  const held = q.source?.keys?.find(k => !key || k.key === key.key);
+  if (held) {
+    const others = !key && q.source.held_keys > 1 ? ` So do those of ${plural(q.source.held_keys - 1, 'other key')}.` : '';
+    const rest = q.source.waiting ? `No key's messages are taken: ${q.source.waiting}.` : 'Other keys go on.';
+    return {
+      tone: tone === 'bad' ? tone : 'warn', label: tone === 'bad' ? label : 'Source holds a key',
+      text: `Messages of the key "${held.key}" wait in the source's stream: ${held.reason}.${others} ${rest} ${text}`,
+    };
+  }
+  if (!key && q.source?.waiting) return {tone, label, text: `The source waits: ${q.source.waiting}. ${text}`};
   return {tone, label, text};
 }
