@@ -28,6 +28,9 @@ type jam struct {
 // The next term tries to make room first, and does without the refused records.
 // A term that has stored nothing has seen all that there is to try, and waits.
 func (t *term) jammed(refusal error) bool {
+	if t.q.readers() <= FirstFormat {
+		return false // the first release knows of no pending frame, and may take the queue over
+	}
 	j := &t.q.jam
 	if !errors.Is(refusal, streamlog.ErrFull) || !j.nextTry.IsZero() && (t.q.term != t || time.Now().Before(j.nextTry)) {
 		return false

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -299,6 +300,21 @@ func TestAStreamThatIsAtItsQuotaAlready(t *testing.T) {
 			d := openReal(t, nc, roomy(1_000_000))
 			d.drainAll(ids, 10, nil)
 			d.awaitAcceptance(10_000)
+		},
+		"beside_the_first_release": func(t *testing.T, nc *nats.Conn) {
+			ids := jam(t, nc, 10_000, 10, 40)
+			var readers atomic.Int64
+			readers.Store(FirstFormat)
+			d := &driver{t: t, q: checked(Open(nc, queueName(t), roomy(1_000_000), Options{
+				Logger: slog.New(slog.NewTextHandler(t.Output(), nil)), Readers: func() int { return int(readers.Load()) },
+			}))(t)}
+			t.Cleanup(d.q.Close)
+			d.awaitProblem("nats stream edit")
+			stream := checked(checked(jetstream.New(nc))(t).Stream(t.Context(), streamName(t)))(t)
+			equal(t, "the first frame", stream.CachedInfo().State.FirstSeq, 1)
+			readers.Store(NewestFormat)
+			eventually(t, d.q.Ready)
+			d.drainAll(ids, 10, nil)
 		},
 		"with_small_frames": func(t *testing.T, nc *nats.Conn) {
 			ids := jam(t, nc, 100, 1, 0)

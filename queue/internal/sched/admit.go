@@ -104,6 +104,7 @@ func (s *Scheduler) placeFor(k *key, status *record.Status, seq uint64) queue.St
 	return queue.Queued
 }
 
+// refuseJob, like refuseBytes, begins with "this key" where the key's room is used up. A source goes by those words.
 func (s *Scheduler) refuseJob(k *key, status *record.Status) *queue.Error {
 	switch {
 	case status.State == queue.Queued:
