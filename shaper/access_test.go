@@ -57,7 +57,7 @@ func TestTokensAreReplacedUnderConnectedClients(t *testing.T) {
 	b, err := openBroker(s, p, w.gate, logger)
 	check(err)
 	defer func() { check(b.close()) }()
-	subjects, err := natsapi.Start(b.api.Conn, s.Namespace, service.New(), w.permit(b), logger, prometheus.NewRegistry())
+	subjects, err := natsapi.Start(b.api.Conn, b.intake.Conn, s.Namespace, service.New(), w.permit(b), logger, prometheus.NewRegistry())
 	check(err)
 	defer subjects.Close()
 	check(errors.Join(b.api.Flush(), w.serveNATS(b, subjects)))

@@ -100,7 +100,7 @@ func (a *assembly) openService(file *config.File) (err error) {
 		return err
 	}
 
-	if a.subjects, err = natsapi.Start(a.nats.api.Conn, s.Namespace, a.svc, a.warden.permit(a.nats), a.logger, a.metrics); err != nil {
+	if a.subjects, err = natsapi.Start(a.nats.api.Conn, a.nats.intake.Conn, s.Namespace, a.svc, a.warden.permit(a.nats), a.logger, a.metrics); err != nil {
 		return err
 	}
 	a.atClose(a.warden.closeNATS)

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"strings"
 
 	"github.com/nats-io/nats.go"
@@ -20,6 +21,7 @@ import (
 type broker struct {
 	server    *embedded.Server // nil for an external NATS
 	api, logs *link
+	intake    *link            // for submissions; api on the embedded server, which can slow a publisher instead
 	storage   *durable.Storage // on logs
 	nodes     census           // which share the storage
 	where     string           // for people
@@ -48,6 +50,9 @@ func openBroker(s *Settings, p *parsed, gate *access.Gate, logger *slog.Logger) 
 	if b.api, err = dial(s.NATSURL, "sluice requests", logger, apiOpts...); err == nil {
 		b.logs, err = dial(s.NATSURL, "sluice streams", logger.With("connection", "streams"), logsOpts...)
 	}
+	if b.intake = b.api; err == nil && b.server == nil {
+		err = b.dialIntake(s.NATSURL, logger, apiOpts)
+	}
 	if err == nil {
 		b.storage, err = durable.NewStorage(b.logs.Conn, b.storageOptions(s, p, logger))
 	}
@@ -55,6 +60,21 @@ func openBroker(s *Settings, p *parsed, gate *access.Gate, logger *slog.Logger) 
 		return nil, errors.Join(err, b.close())
 	}
 	return b, nil
+}
+
+// dialIntake gives submissions a connection of their own, unless NATS allows no third.
+func (b *broker) dialIntake(servers string, logger *slog.Logger, opts []nats.Option) error {
+	intake, err := dial(servers, "sluice submissions", logger.With("connection", "submissions"), opts...)
+	if err != nil {
+		return err
+	}
+	if b.api.IsConnected() && !intake.IsConnected() {
+		intake.Close()
+		logger.Warn("NATS gives this node no third connection, so a flood of submissions can delay its pulls, checks and relays")
+		return nil
+	}
+	b.intake = intake
+	return nil
 }
 
 func (b *broker) storageOptions(s *Settings, p *parsed, logger *slog.Logger) durable.StorageOptions {
@@ -67,9 +87,12 @@ func (b *broker) storageOptions(s *Settings, p *parsed, logger *slog.Logger) dur
 	return opts
 }
 
+// links returns each connection once.
+func (b *broker) links() []*link { return slices.Compact([]*link{b.logs, b.api, b.intake}) }
+
 // await reports whether NATS was reached before ctx ended.
 func (b *broker) await(ctx context.Context) bool {
-	for _, l := range []*link{b.api, b.logs} {
+	for _, l := range b.links() {
 		select {
 		case <-l.connected:
 		case <-ctx.Done():
@@ -85,11 +108,11 @@ func (b *broker) accepting() error {
 	if b.server != nil {
 		disk = b.server.Accepting()
 	}
-	return cmp.Or(disk, b.logs.ready(), b.api.ready())
+	return cmp.Or(disk, b.logs.ready(), b.api.ready(), b.intake.ready())
 }
 
 func (b *broker) close() error {
-	for _, l := range []*link{b.api, b.logs} {
+	for _, l := range b.links() {
 		if l != nil && l.Conn != nil {
 			l.Close()
 		}

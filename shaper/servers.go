@@ -29,7 +29,7 @@ func (a *assembly) inspectNATS(ctx context.Context, group *errgroup.Group) error
 	if err := checkBodies(queues, a.nats.api.MaxPayload()); err != nil {
 		return err
 	}
-	for _, l := range []*link{a.nats.logs, a.nats.api} {
+	for _, l := range a.nats.links() {
 		if err := a.nats.storage.CheckServer(l.Conn); err != nil {
 			return err
 		}

@@ -198,3 +198,19 @@ func TestARelayAndASourceUseTheDomainAndFitItsAccount(t *testing.T) {
 		})
 	}
 }
+
+func TestANodeDoesWithTwoConnections(t *testing.T) {
+	t.Parallel()
+	for allowed, warns := range map[int]bool{2: true, 3: false} {
+		servers := natstest.Start(t, func(o *server.Options) { o.MaxConn = 1 + allowed })
+		js := must(jetstream.New(servers.Connect()))(t)
+		n := sluicetest.Start(t, "queues: {q: {rate: 1000/s}}", "SLUICE_NATS_URL="+servers.URL())
+		must(js.Publish(t.Context(), "sluice.submit.q", []byte("job")))(t)
+		if answer := must(js.Conn().Request("sluice.pull.q", []byte(`{"wait": "5s"}`), time.Minute))(t); !strings.Contains(string(answer.Data), `"lease"`) {
+			t.Errorf("with %d connections, a pull got %s", allowed, answer.Data)
+		}
+		if strings.Contains(n.Log(), "no third connection") != warns {
+			t.Errorf("with %d connections, want a warning: %t", allowed, warns)
+		}
+	}
+}

@@ -39,6 +39,7 @@ var errPanicked = queue.ErrUnavailable.Withf("Sluice met a fault of its own, whi
 // behind it without a word to the sender.
 type API struct {
 	conn      *nats.Conn
+	intake    *nats.Conn // for submissions; may be conn
 	namespace string
 	svc       *service.Service
 	logger    *slog.Logger
@@ -58,9 +59,10 @@ type API struct {
 	closed bool
 }
 
-// Start subscribes to the namespace's subjects. conn need not be connected yet.
-func Start(conn *nats.Conn, namespace string, svc *service.Service, permit Permit, logger *slog.Logger, registry prometheus.Registerer) (*API, error) {
-	a, err := subscribe(&API{conn: conn, namespace: namespace, svc: svc, logger: logger, unheard: newUnheard(logger), permit: permit})
+// Start subscribes to the namespace's subjects. The connections need not be connected yet.
+// Submissions come in on intake, so that nothing else waits behind a flood of them, unless that is conn.
+func Start(conn, intake *nats.Conn, namespace string, svc *service.Service, permit Permit, logger *slog.Logger, registry prometheus.Registerer) (*API, error) {
+	a, err := subscribe(&API{conn: conn, intake: intake, namespace: namespace, svc: svc, logger: logger, unheard: newUnheard(logger), permit: permit})
 	return a, errors.Join(err, registry.Register(a.unheard.count))
 }
 
@@ -76,6 +78,13 @@ func subscribe(a *API) (*API, error) {
 		a.serveQueues(wire.VerbSettle, a.settle),
 		a.serve(wire.CheckSubject(a.namespace), wire.VerbCheck, a.check))
 	return a, err
+}
+
+func (a *API) connFor(verb string) *nats.Conn {
+	if verb == wire.VerbSubmit || verb == wire.VerbBatch {
+		return a.intake
+	}
+	return a.conn
 }
 
 // A request is a message that holds a part of the service's buffers until it is answered.
@@ -115,7 +124,7 @@ func (a *API) serveQueues(verb string, handle func(*request, *service.Queue) err
 }
 
 func (a *API) serve(subject, verb string, handle func(*request) error) error {
-	subscription, err := a.conn.QueueSubscribe(subject, wire.QueueGroup, func(msg *nats.Msg) {
+	subscription, err := a.connFor(verb).QueueSubscribe(subject, wire.QueueGroup, func(msg *nats.Msg) {
 		r := &request{Subject: msg.Subject, Reply: msg.Reply, Header: msg.Header, Data: msg.Data, size: msg.Size(), api: a, verb: verb}
 		defer a.survive(r)
 		err := r.screen()
@@ -177,7 +186,7 @@ func (a *API) Close() {
 			_ = subscription.Unsubscribe() // fails only if it is gone already
 		}
 	}
-	if !a.conn.IsConnected() {
+	if !a.conn.IsConnected() && !a.intake.IsConnected() {
 		unsubscribe()
 	}
 	for _, subscription := range a.subscriptions {
@@ -189,8 +198,10 @@ func (a *API) Close() {
 	a.closed = true
 	a.mu.Unlock()
 	a.tasks.Wait()
-	if a.conn.IsConnected() {
-		_ = a.conn.FlushTimeout(drainWithin) // those who hear nothing ask again
+	for _, conn := range []*nats.Conn{a.conn, a.intake} {
+		if conn.IsConnected() {
+			_ = conn.FlushTimeout(drainWithin) // those who hear nothing ask again
+		}
 	}
 }
 
@@ -229,7 +240,7 @@ func (r *request) send(data []byte, after time.Duration) {
 func (r *request) respond(data []byte) {
 	defer r.held.Release()
 	if data != nil && r.Reply != "" {
-		_ = r.api.conn.Publish(r.Reply, data) // should it fail, the sender times out and asks again
+		_ = r.api.connFor(r.verb).Publish(r.Reply, data) // should it fail, the sender times out and asks again
 	}
 }
 

@@ -15,7 +15,7 @@ import (
 func TestAPanicCostsOneRequestAndHoldsNothing(t *testing.T) {
 	conn, svc := natstest.Start(t).Connect(), service.New()
 	svc.SetQueues([]*service.Queue{{Name: "q"}}) // with no queue behind it and no limiter, so every handler panics
-	api, err := Start(conn, "ns", svc, func(string, string) bool { return true }, slog.New(slog.DiscardHandler), prometheus.NewRegistry())
+	api, err := Start(conn, conn, "ns", svc, func(string, string) bool { return true }, slog.New(slog.DiscardHandler), prometheus.NewRegistry())
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -18,7 +18,7 @@ type Permit func(verb, queue string) bool
 
 // Also answers requests on one more connection, until the API that it returns is closed.
 func (a *API) Also(conn *nats.Conn, permit Permit) (*API, error) {
-	return subscribe(&API{conn: conn, namespace: a.namespace, svc: a.svc, logger: a.logger, unheard: a.unheard, permit: permit})
+	return subscribe(&API{conn: conn, intake: conn, namespace: a.namespace, svc: a.svc, logger: a.logger, unheard: a.unheard, permit: permit})
 }
 
 // screen refuses a request that may not be acted on.

@@ -105,7 +105,7 @@ func (ro *round) readBatch(r *request, heldBefore int) error {
 	if err != nil {
 		return err
 	}
-	if limit := r.api.conn.MaxPayload(); r.Reply != "" && answerSize(batch) > limit {
+	if limit := r.api.intake.MaxPayload(); r.Reply != "" && answerSize(batch) > limit {
 		return queue.ErrBodyTooLarge.Withf("the answer to %d such jobs might not fit a NATS message of %s: send fewer at a time",
 			batch.Len(), units.FormatSize(limit))
 	}
