@@ -17,12 +17,13 @@ cluster:
 	deploy/secrets.sh
 	bin/local -port $(PORT)
 
-# Breaks a cluster of real processes under load. SEED=0 picks a seed.
+# Breaks a cluster of real processes under load. SEED=0 picks a seed. RELEASED is the commit of the last release.
 chaos: FAULTS ?= 100
 chaos: JOBS ?= 200000
 chaos: SEED ?= 0
+chaos: RELEASED ?= 53945b2
 chaos:
-	go test ./internal/chaos -v -count=1 -timeout 0 -faults $(FAULTS) -jobs $(JOBS) -seed $(SEED) -only '$(ONLY)'
+	go test ./internal/chaos -v -count=1 -timeout 0 -faults $(FAULTS) -jobs $(JOBS) -seed $(SEED) -only '$(ONLY)' -released $(RELEASED)
 
 # Release archives and their checksums, in dist/.
 dist: VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)

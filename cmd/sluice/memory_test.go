@@ -311,7 +311,7 @@ func TestNATSSubmissionsThatWaitHaveOneBoundForAllQueues(t *testing.T) {
 			t.Fatal(err)
 		}
 		if i%50 == 0 { // so that the server does not drop the node as a slow consumer
-			ask[wire.CheckResponse](t, nc, "sluice.check", `{"checks": [{"limit": "l"}]}`)
+			ask[wire.PublishAck](t, nc, "sluice.submit.none", "")
 		}
 	}
 	if reply := must(replies.NextMsg(sluicetest.Patience))(t); !bytes.Contains(reply.Data, []byte("256MiB")) {

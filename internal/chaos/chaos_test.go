@@ -18,7 +18,6 @@ import (
 
 	"github.com/sluice/sluice/internal/chaos/history"
 	"github.com/sluice/sluice/internal/redistest"
-	"github.com/sluice/sluice/queue"
 )
 
 var (
@@ -27,6 +26,7 @@ var (
 	seed       = flag.Uint64("seed", 0, "the seed; by default a random one")
 	only       = flag.String("only", "", "the kinds of fault, separated by commas; by default all")
 	binaries   = flag.String("binaries", "", "a directory with sluice and nats-server; by default they are built")
+	release    = flag.String("released", "", "the commit of the last release, from which the upgrade starts")
 	keep       = flag.Bool("keep", false, "keep the logs of a run that passes")
 )
 
@@ -36,6 +36,7 @@ type run struct {
 	loads    []*load
 	checks   *checks
 	injected []injection
+	breaches []history.Breach // those that the faults themselves have found
 }
 
 type injection struct {
@@ -55,7 +56,7 @@ func TestChaos(t *testing.T) {
 		*seed = 1 + rand.Uint64N(1e9)
 	}
 	t.Logf("seed %d", *seed)
-	r := &run{rig: startRig(t, configuration())}
+	r := &run{rig: startRig(t)}
 	kinds := r.kinds()
 	r.await(r.nodesWhole, r.natsWhole, r.redisWhole)
 	stopOffering, stop := r.startLoad()
@@ -72,7 +73,7 @@ func TestChaos(t *testing.T) {
 		if n%len(kinds) == 0 {
 			random.Shuffle(len(kinds), func(i, j int) { kinds[i], kinds[j] = kinds[j], kinds[i] })
 		}
-		f, target, began := kinds[n%len(kinds)], shapes[random.IntN(len(shapes))].name, r.now()
+		f, target, began := kinds[n%len(kinds)], clusterShapes[random.IntN(len(clusterShapes))].name, r.now()
 		t.Logf("%7.3f s  fault %d: %s (%s)", began.Seconds(), n+1, f.name, target)
 		f.inject(r, target, rand.New(rand.NewPCG(*seed, random.Uint64())))
 		r.awaitWhole()
@@ -80,6 +81,10 @@ func TestChaos(t *testing.T) {
 		r.sleep(about(random, 500*time.Millisecond))
 	}
 	r.checks.turn(true)
+	r.receiver.mendAll()
+	for _, l := range r.loads {
+		l.consuming.Store(true)
+	}
 	r.await(stopOffering, r.drained)
 	drained = true
 }
@@ -90,6 +95,8 @@ func (r *run) kinds() (kinds []fault) {
 		case *only != "" && !slices.Contains(strings.Split(*only, ","), f.name):
 		case f.name == fullDisk && !r.smallDisks:
 			r.t.Logf("%s is left out: mounting a small disk takes root", f.name)
+		case f.name == upgrade && r.released == "":
+			r.t.Logf("%s is left out: git does not have the released commit %q", f.name, *release)
 		default:
 			kinds = append(kinds, f)
 		}
@@ -111,15 +118,22 @@ func (r *run) startLoad() (stopOffering func() error, stop func()) {
 		random := rand.New(rand.NewPCG(*seed, clients))
 		group.Go(func() { client(random) })
 	}
-	for _, s := range shapes {
-		l := newLoad(r.rig, s)
-		r.loads = append(r.loads, l)
-		for door := range doors {
-			if start(&producers, func(random *rand.Rand) { l.produce(ctx, offering, door, random) }); s.pull > 0 {
+	for _, s := range clusterShapes {
+		r.loads = append(r.loads, newLoad(r.rig, &r.site, s))
+	}
+	for _, s := range loneShapes {
+		r.loads = append(r.loads, newLoad(r.rig, &r.lone, s))
+	}
+	r.receiver.serve(r.load("hooks"))
+	for _, l := range r.loads {
+		for door := range l.site.doors() {
+			start(&producers, func(random *rand.Rand) { l.produce(ctx, offering, door, random) })
+			if l.pull > 0 {
 				start(&others, func(random *rand.Rand) { l.consume(ctx, door, random) })
 			}
 		}
-		if start(&others, func(random *rand.Rand) { l.watch(ctx, random) }); s.pull == 0 {
+		start(&others, func(random *rand.Rand) { l.watch(ctx, random) })
+		if l.cancelled() {
 			start(&others, func(random *rand.Rand) { l.cancel(ctx, random) })
 			start(&others, func(random *rand.Rand) { l.cancel(ctx, random) })
 		}
@@ -144,6 +158,7 @@ func (r *run) startLoad() (stopOffering func() error, stop func()) {
 		cancel()
 		producers.Wait()
 		others.Wait()
+		r.receiver.close()
 	}
 }
 
@@ -152,13 +167,17 @@ func (r *run) awaitWhole() {
 	r.await(r.natsWhole, r.redisWhole)
 }
 
-// flowing objects until every queue has let a job go from now on, and stored its end.
-func (r *run) flowing() func() error {
+func (r *run) load(queueName string) *load {
+	return r.loads[slices.IndexFunc(r.loads, func(l *load) bool { return l.name == queueName })]
+}
+
+// flowing objects until every queue but those named has let a job go from now on, and stored its end.
+func (r *run) flowing(except ...string) func() error {
 	since := r.now()
 	return func() (err error) {
 		for _, l := range r.loads {
 			l.locked(func() {
-				if l.lastFlow < since {
+				if l.lastFlow < since && l.consuming.Load() && !slices.Contains(except, l.name) {
 					err = fmt.Errorf("%s releases nothing", l.name)
 				}
 			})
@@ -170,20 +189,15 @@ func (r *run) flowing() func() error {
 // drained objects until every queue is empty, and every client has its answers.
 func (r *run) drained() error {
 	for _, l := range r.loads {
-		s, err := r.status(0, l.name)
-		if s.Counts.Dead = 0; err == nil && s.Counts != (queue.Counts{}) { // a dead job is reported as lost
-			err = fmt.Errorf("%s still holds %+v", l.name, s.Counts)
-		}
-		l.locked(func() {
-			if err == nil && l.unsettled+len(l.held) > 0 {
-				err = fmt.Errorf("a client of %s still waits for an answer", l.name)
-			}
-		})
-		if err != nil {
+		if err := l.drained(); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func (r *run) breach(p history.Promise, format string, args ...any) {
+	r.breaches = append(r.breaches, history.Breach{Promise: p, Detail: fmt.Sprintf(format, args...)})
 }
 
 func (r *run) accepted() (n int) {

@@ -11,11 +11,19 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/nats-io/nats.go"
+
 	"github.com/sluice/sluice/internal/wire"
 )
 
-// doors is the number of ways in: each node's HTTP API, and last the NATS API.
-const doors = 4
+// A site is one Sluice: the cluster, or the node on its embedded NATS server.
+type site struct {
+	nodes []*process
+	conn  *nats.Conn
+}
+
+// doors returns the number of ways in: each node's HTTP API, and last the NATS API.
+func (s *site) doors() int { return len(s.nodes) + 1 }
 
 // timeout is short enough that clients give up on requests which still take effect.
 const timeout = 2 * time.Second
@@ -57,17 +65,18 @@ func request(ctx context.Context, within time.Duration, method, url string, body
 }
 
 // call makes one try at a queue's verb through a door. Over NATS a refusal leaves out without results.
-func (r *rig) call(ctx context.Context, door int, queueName, verb string, in, out any) error {
+func (s *site) call(ctx context.Context, door int, queueName, verb string, in, out any) error {
 	body, err := json.Marshal(in)
 	if err != nil {
 		return err
 	}
-	if door %= doors; door < len(r.nodes) {
-		return request(ctx, timeout, http.MethodPost, r.nodes[door].addr+"/v1/queues/"+queueName+"/"+verb, body, out)
+	door %= s.doors()
+	if door < len(s.nodes) {
+		return request(ctx, timeout, http.MethodPost, s.nodes[door].addr+"/v1/queues/"+queueName+"/"+verb, body, out)
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	reply, err := r.conn.RequestWithContext(ctx, wire.Subject(wire.DefaultNamespace, verb, queueName), body)
+	reply, err := s.conn.RequestWithContext(ctx, wire.Subject(wire.DefaultNamespace, verb, queueName), body)
 	if err != nil {
 		return err
 	}

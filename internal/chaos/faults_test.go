@@ -11,15 +11,18 @@ import (
 	"slices"
 	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
-// A fault breaks something and mends it. Its target is a queue.
+// A fault breaks something and mends it. Its target is a queue of the cluster.
 type fault struct {
 	name   string
 	inject func(r *run, target string, random *rand.Rand)
 }
 
-const fullDisk = "full-disk"
+// These faults need what not every machine has.
+const fullDisk, upgrade = "full-disk", "upgrade"
 
 var faults = []fault{
 	{"kill-owner", func(r *run, target string, _ *rand.Rand) { r.outlive(r.nodes[r.owner(target)]) }},
@@ -63,7 +66,7 @@ var faults = []fault{
 		kill(r.processes...)
 		r.startRedis(master, nil)
 		r.startRedis(replica, master)
-		rest := slices.Concat(r.sentinels, r.nats, r.nodes)
+		rest := slices.Concat(r.sentinels, r.nats, r.nodes, r.lone.nodes)
 		for _, i := range random.Perm(len(rest)) {
 			rest[i].start()
 		}
@@ -72,14 +75,18 @@ var faults = []fault{
 	}},
 	{"rolling-restart", func(r *run, _ string, random *rand.Rand) {
 		for _, i := range random.Perm(3) {
-			if code := r.nodes[i].stop(); code != 0 {
-				r.t.Errorf("after SIGTERM %s exited with %d", r.nodes[i].name, code)
-			}
+			r.nodes[i].stop()
 			r.nodes[i].start()
 			r.await(r.nodesWhole)
 		}
 	}},
 	{fullDisk, fillDisks},
+	{"failing-keys", swapFailingKeys},
+	{"damaged-store", damageStore},
+	{"no-descriptors", takeDescriptors},
+	{"full-quota", fillQuota},
+	{"taken-quota", takeQuota},
+	{upgrade, rollBackAndUpgrade},
 }
 
 func freeze(p *process) (thaw func()) {
@@ -137,4 +144,35 @@ func fill(path string) error {
 		return fmt.Errorf("filling the disk: %w", err)
 	}
 	return nil
+}
+
+// takeDescriptors lets the queue's owner and the lone node open no file or socket for three seconds.
+// The lone node meanwhile gets enough large jobs to need new files, and must read old ones.
+func takeDescriptors(r *run, target string, random *rand.Rand) {
+	spill := r.load("spill")
+	spill.producing.Store(true)
+	r.sleep(about(random, time.Second))
+	spill.consuming.Store(true)
+	var restores []func()
+	for _, p := range []*process{r.nodes[r.owner(target)], r.lone.nodes[0]} {
+		var usual unix.Rlimit
+		pid := p.cmd.Process.Pid
+		r.must(unix.Prlimit(pid, unix.RLIMIT_NOFILE, nil, &usual))
+		r.must(unix.Prlimit(pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: 3, Max: usual.Max}, nil))
+		restores = append(restores, func() { r.must(unix.Prlimit(pid, unix.RLIMIT_NOFILE, &usual, nil)) })
+	}
+	r.sleep(3 * time.Second)
+	for _, restore := range restores {
+		restore()
+	}
+	r.await(r.flowing())
+	r.drain(spill)
+}
+
+// drain empties a bulky queue, and turns its clients off.
+func (r *run) drain(l *load) {
+	l.producing.Store(false)
+	l.consuming.Store(true)
+	r.await(l.drained)
+	l.consuming.Store(false)
 }

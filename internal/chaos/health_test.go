@@ -23,11 +23,12 @@ func (r *rig) natsWhole() error {
 			return err
 		}
 	}
-	for _, s := range shapes {
-		info, err := r.stream(s.name)
+	for _, s := range clusterShapes {
+		stream, err := r.stream(s.name)
 		if err != nil {
 			return err
 		}
+		info := stream.CachedInfo().Cluster
 		if len(info.Replicas) != 2 || !info.Replicas[0].Current || !info.Replicas[1].Current {
 			return fmt.Errorf("the stream of %s lacks a current replica", s.name)
 		}
@@ -43,26 +44,28 @@ func (r *rig) natsHealthy(i int) error {
 	return nil
 }
 
-func (r *rig) stream(queueName string) (*jetstream.ClusterInfo, error) {
-	js, err := jetstream.New(r.conn)
+func (r *rig) jetStream() jetstream.JetStream {
+	js, err := jetstream.New(r.conn, jetstream.WithDefaultTimeout(time.Second))
 	r.must(err)
-	ctx, cancel := context.WithTimeout(r.ctx, time.Second)
-	defer cancel()
-	stream, err := js.Stream(ctx, wire.Stream(wire.DefaultNamespace, queueName))
+	return js
+}
+
+func (r *rig) stream(queueName string) (jetstream.Stream, error) {
+	stream, err := r.jetStream().Stream(r.ctx, wire.Stream(wire.DefaultNamespace, queueName))
 	if err != nil {
 		return nil, fmt.Errorf("the stream of %s: %w", queueName, err)
 	}
-	return stream.CachedInfo().Cluster, nil
+	return stream, nil
 }
 
 // leader returns the index of the NATS server that leads a queue's stream.
 func (r *rig) leader(queueName string) (i int) {
 	r.await(func() error {
-		info, err := r.stream(queueName)
+		stream, err := r.stream(queueName)
 		if err != nil {
 			return err
 		}
-		if i = slices.IndexFunc(r.nats, func(p *process) bool { return p.name == info.Leader }); i < 0 {
+		if i = slices.IndexFunc(r.nats, func(p *process) bool { return p.name == stream.CachedInfo().Cluster.Leader }); i < 0 {
 			return fmt.Errorf("the stream of %s has no leader", queueName)
 		}
 		return nil
@@ -87,18 +90,18 @@ func (r *rig) nodesWhole() error {
 	return nil
 }
 
-func (r *rig) status(node int, queueName string) (s queue.Status, err error) {
-	err = request(r.ctx, time.Second, http.MethodGet, r.nodes[node].addr+"/v1/queues/"+queueName, nil, &s)
-	if err == nil && s.Problem != "" {
-		err = fmt.Errorf("%s: %s", queueName, s.Problem)
+func (s *site) status(ctx context.Context, node int, queueName string) (status queue.Status, err error) {
+	err = request(ctx, time.Second, http.MethodGet, s.nodes[node].addr+"/v1/queues/"+queueName, nil, &status)
+	if err == nil && status.Problem != "" {
+		err = fmt.Errorf("%s: %s", queueName, status.Problem)
 	}
-	return s, err
+	return status, err
 }
 
 // owner returns the index of the node that owns a queue.
 func (r *rig) owner(queueName string) (i int) {
 	r.await(func() error {
-		s, err := r.status(0, queueName)
+		s, err := r.status(r.ctx, 0, queueName)
 		if i = slices.IndexFunc(r.nodes, func(p *process) bool { return p.name == s.Owner }); err == nil && i < 0 {
 			return fmt.Errorf("%s has no owner", queueName)
 		}

@@ -32,13 +32,19 @@ func (r *rig) process(name, addr string, args ...string) *process {
 
 func (p *process) logPath() string { return filepath.Join(p.r.dir, p.name+".log") }
 
+// command returns the program with other arguments, and with the process's settings.
+func (p *process) command(args ...string) *exec.Cmd {
+	cmd := exec.Command(p.args[0], args...)
+	cmd.Env = append(slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "SLUICE_") }), p.env...)
+	return cmd
+}
+
 func (p *process) start() {
 	log, err := os.OpenFile(p.logPath(), os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
 	p.r.must(err)
 	defer log.Close()
 	fmt.Fprintf(log, "--- started at %.3f s\n", p.r.now().Seconds())
-	cmd, exited := exec.Command(p.args[0], p.args[1:]...), make(chan struct{})
-	cmd.Env = append(slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "SLUICE_") }), p.env...)
+	cmd, exited := p.command(p.args[1:]...), make(chan struct{})
 	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = log, log, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
 	p.r.must(cmd.Start())
 	p.cmd, p.exited = cmd, exited
@@ -61,15 +67,18 @@ func kill(processes ...*process) {
 	}
 }
 
-// stop ends the process in good order, and returns its exit code.
-func (p *process) stop() int {
+// stop ends the process in good order, and fails the run unless it exits cleanly.
+func (p *process) stop() {
 	p.signal(syscall.SIGTERM)
 	select {
 	case <-p.exited:
 	case <-time.After(patience):
 		p.r.t.Fatalf("%s did not exit after SIGTERM", p.name)
 	}
-	return p.reap()
+	code := p.reap()
+	if code != 0 {
+		p.r.t.Errorf("after SIGTERM %s exited with %d", p.name, code)
+	}
 }
 
 func (p *process) reap() (code int) {

@@ -38,7 +38,7 @@ func (r *run) report(drained bool) {
 	}
 
 	fmt.Fprintln(w, "\nqueue\taccepted\trefused\tleases\tfullest\tmedian pull\tclosest to its pace")
-	var breaches []history.Breach
+	breaches := r.breaches
 	for _, l := range r.loads {
 		breaches = append(breaches, l.seen.Check()...)
 		var pulls []history.Span
@@ -59,6 +59,9 @@ func (r *run) report(drained bool) {
 		if fmt.Fprintf(w, "\n%d allowed checks; closest to the limit: %v\n", r.checks.judged, peak); peak.Broken() {
 			breaches = append(breaches, history.Breach{Promise: history.TooFast, Detail: peak.String()})
 		}
+	}
+	if repairs := r.load("local").seen.Repairs; repairs != nil {
+		fmt.Fprintf(w, "%d repairs; jobs that they named, and that never ended: %d\n", len(repairs), r.load("local").seen.NamedLosses())
 	}
 	r.must(w.Flush())
 	breaches = slices.DeleteFunc(breaches, func(b history.Breach) bool { return !drained && b.Promise == history.Lost })
@@ -85,6 +88,9 @@ func closest(peaks []history.Peak) history.Peak {
 // longestGap returns the longest time between two releases of one queue that ended during a fault.
 func (r *run) longestGap(during history.Span) (longest history.Span) {
 	for _, l := range r.loads {
+		if l.bulky {
+			continue
+		}
 		slices.Sort(l.releases)
 		for i := 1; i < len(l.releases); i++ {
 			gap := history.Span{Sent: l.releases[i-1], Answered: l.releases[i]}

@@ -19,14 +19,21 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/sluice/sluice/internal/natstest"
 )
 
 // patience is how long a recovery is waited for. It is far above any target, so
 // that only a cluster which is stuck fails the run.
 const patience = 90 * time.Second
 
-// A rig is three NATS servers, three Sluice nodes, and Redis with a replica and three Sentinels.
+// A rig is a cluster of three Sluice nodes on three NATS servers, and Redis with a replica and three Sentinels.
+// Beside it stand a node on its embedded NATS server, and a receiver of pushes.
 type rig struct {
+	site     // the cluster
+	lone     site
+	receiver *receiver
+
 	t     *testing.T
 	ctx   context.Context // ends on an interrupt
 	dir   string
@@ -36,15 +43,15 @@ type rig struct {
 	host string
 	port int
 
-	processes                     []*process
-	nats, nodes, redis, sentinels []*process
-	monitors, disks               []string // of each NATS server
-	smallDisks                    bool
-	proxies                       []*proxy // of each node
-	conn                          *nats.Conn
+	processes              []*process
+	nats, redis, sentinels []*process
+	monitors, disks        []string // of each NATS server
+	smallDisks             bool
+	proxies                []*proxy // of each node
+	released               string   // the path of the released build, if there is one
 }
 
-func startRig(t *testing.T, config string) *rig {
+func startRig(t *testing.T) *rig {
 	ctx, stop := signal.NotifyContext(t.Context(), os.Interrupt, syscall.SIGTERM)
 	t.Cleanup(stop)
 	r := &rig{t: t, ctx: ctx, port: 11_000, host: fmt.Sprintf("127.%d.%d.%d", 1+rand.IntN(250), rand.IntN(250), 1+rand.IntN(250))}
@@ -58,10 +65,13 @@ func startRig(t *testing.T, config string) *rig {
 		build.Stderr = os.Stderr
 		r.must(build.Run())
 	}
+	r.buildReleased()
 	r.began = time.Now()
+	r.addReceiver()
 	r.addRedis()
 	r.addNATS()
-	r.addNodes(config)
+	r.addNodes()
+	loneNATS := r.addLoneNode()
 	for _, p := range r.processes {
 		p.start()
 	}
@@ -69,14 +79,19 @@ func startRig(t *testing.T, config string) *rig {
 	for _, p := range r.nats {
 		urls = append(urls, p.addr)
 	}
-	r.conn, err = nats.Connect(strings.Join(urls, ","), nats.RetryOnFailedConnect(true), nats.MaxReconnects(-1),
-		nats.ReconnectWait(100*time.Millisecond), nats.ReconnectBufSize(-1), nats.PingInterval(time.Second))
-	r.must(err)
+	r.conn, r.lone.conn = r.connect(urls...), r.connect(loneNATS)
 	return r
 }
 
+func (r *rig) connect(urls ...string) *nats.Conn {
+	conn, err := nats.Connect(strings.Join(urls, ","), nats.RetryOnFailedConnect(true), nats.MaxReconnects(-1), nats.IgnoreAuthErrorAbort(),
+		nats.ReconnectWait(100*time.Millisecond), nats.ReconnectBufSize(-1), nats.PingInterval(time.Second))
+	r.must(err)
+	r.t.Cleanup(conn.Close)
+	return conn
+}
+
 func (r *rig) close() {
-	r.conn.Close()
 	kill(r.processes...)
 	for _, disk := range r.disks {
 		_ = syscall.Unmount(disk, syscall.MNT_DETACH) // it may be a plain directory
@@ -115,16 +130,16 @@ func (r *rig) addNATS() {
 		disk := filepath.Join(r.dir, name)
 		r.must(os.Mkdir(disk, 0o700))
 		r.monitors, r.disks = append(r.monitors, monitor), append(r.disks, disk)
-		r.smallDisks = r.smallDisks && syscall.Mount("tmpfs", disk, "tmpfs", 0, "size=256m") == nil
+		r.smallDisks = r.smallDisks && syscall.Mount("tmpfs", disk, "tmpfs", 0, "size=512m") == nil
 		config := r.write(name+".conf", "server_name: "+name, fmt.Sprintf("listen: %q\nhttp: %q", addr, monitor),
-			fmt.Sprintf("jetstream {store_dir: %q, max_file_store: 10GB}", disk),
+			fmt.Sprintf("jetstream {store_dir: %q, max_file_store: 10GB}", disk), natstest.Account("max_file: "+accountQuota),
 			// Advertised addresses would lead a node around its proxy.
 			fmt.Sprintf(`cluster {name: chaos, no_advertise: true, listen: %q, routes: ["nats://%s"]}`, route, strings.Join(routes, `", "nats://`)))
 		r.nats = append(r.nats, r.process(name, addr, filepath.Join(*binaries, "nats-server"), "-c", config))
 	}
 }
 
-func (r *rig) addNodes(config string) {
+func (r *rig) addNodes() {
 	var sentinels []string
 	for _, p := range r.sentinels {
 		sentinels = append(sentinels, p.addr)
@@ -140,13 +155,28 @@ func (r *rig) addNodes(config string) {
 		}
 		p := r.process(fmt.Sprint("sluice", i), r.newAddr(), filepath.Join(*binaries, "sluice"), "serve")
 		p.env = []string{
-			"SLUICE_CONFIG=" + r.write(p.name+".yaml", config), "SLUICE_NODE_NAME=" + p.name, "SLUICE_HTTP_ADDR=" + p.addr,
+			"SLUICE_CONFIG=" + r.write(p.name+".yaml", r.configuration(clusterShapes)), "SLUICE_NODE_NAME=" + p.name, "SLUICE_HTTP_ADDR=" + p.addr,
 			"SLUICE_NATS_URL=" + strings.Join(urls, ","),
 			"SLUICE_REDIS_URL=redis+sentinel://" + strings.Join(sentinels, ",") + "/" + masterName,
 		}
 		r.nodes, r.proxies = append(r.nodes, p), append(r.proxies, via)
 	}
 }
+
+// addLoneNode returns the address of its NATS server.
+func (r *rig) addLoneNode() (natsAddr string) {
+	p := r.process("lone", r.newAddr(), filepath.Join(*binaries, "sluice"), "serve")
+	natsAddr = r.newAddr()
+	p.env = []string{
+		"SLUICE_CONFIG=" + r.write(p.name+".yaml", r.configuration(loneShapes)), "SLUICE_DATA_DIR=" + r.loneData(),
+		"SLUICE_HTTP_ADDR=" + p.addr, "SLUICE_NATS_ADDR=" + natsAddr,
+		"SLUICE_CACHE_SIZE=4MiB", // so that jobs are read from the store
+	}
+	r.lone.nodes = []*process{p}
+	return natsAddr
+}
+
+func (r *rig) loneData() string { return filepath.Join(r.dir, "data") }
 
 // await polls until no condition has an objection.
 func (r *rig) await(conditions ...func() error) {

@@ -16,14 +16,20 @@ type shape struct {
 	pace, keyPace, costPace history.Pace
 	capacity, keys          int
 	parks                   bool // some jobs are deferrable or delayed
+	pushed                  bool // to the rig's receiver
+	bulky                   bool // its jobs are large, and come only while a fault asks for them
 	extra                   string
 
-	batch, pull  int           // jobs in one request; a queue with no pull is emptied by cancelling
+	batch, pull  int           // jobs in one request; a queue that is neither pulled nor pushed is emptied by cancelling
 	every, think time.Duration // the mean pause of a producer, and of a consumer
 }
 
+func (s *shape) cancelled() bool { return s.pull == 0 && !s.pushed }
+
+const leaseTime = 5 * time.Second
+
 // Producers offer more than each queue lets out, so that its pace and its capacity are always in play.
-var shapes = []shape{
+var clusterShapes = []shape{
 	// Most of the jobs, with parking and cleaning.
 	{
 		name: "bulk", pace: history.Pace{Rate: 800, Burst: 80}, capacity: 800, keys: 50, parks: true, extra: "park_capacity: 400",
@@ -50,18 +56,45 @@ var shapes = []shape{
 	},
 	// Never pulled and always full, so that one job too many shows.
 	{name: "tank", pace: history.Pace{Rate: 1, Burst: 1}, capacity: 20, keys: 3, batch: 3, every: 400 * time.Millisecond},
+	// Nearly half of its keys fail or hang at any time.
+	{
+		name: "hooks", pace: hookPace, capacity: 20 * hookKeys, keys: hookKeys, pushed: true,
+		extra: fmt.Sprintf("per_key: {capacity: 15}, max_in_flight: %d", hookPlaces), batch: 40, every: 500 * time.Millisecond,
+	},
+	bulky("hoard"),
+}
+
+// loneShapes are the queues of the node on its embedded NATS server.
+var loneShapes = []shape{
+	{
+		name: "local", pace: history.Pace{Rate: 100, Burst: 10}, capacity: 200, keys: 5,
+		batch: 20, every: 300 * time.Millisecond, pull: 20, think: 100 * time.Millisecond,
+	},
+	{
+		name: "beside", pace: history.Pace{Rate: 10, Burst: 5}, capacity: 20, keys: 3,
+		batch: 8, every: time.Second, pull: 5, think: 300 * time.Millisecond,
+	},
+	bulky("spill"),
+}
+
+func bulky(name string) shape {
+	return shape{
+		name: name, pace: history.Pace{Rate: 400, Burst: 20}, capacity: 10_000, keys: 3, bulky: true,
+		batch: 5, every: 100 * time.Millisecond, pull: 8, think: 50 * time.Millisecond,
+	}
 }
 
 // limit is checked through every node.
 var limit = history.Pace{Rate: 5, Burst: 20}
 
-func configuration() string {
+// configuration returns the text of a file that ends with the queues.
+func (r *rig) configuration(shapes []shape) string {
 	var b strings.Builder
 	fmt.Fprintf(&b, "limits:\n  budget: {algorithm: token_bucket, rate: 100/s}\n")
 	fmt.Fprintf(&b, "  api: {algorithm: token_bucket, rate: %v/s, burst: %v}\nqueues:\n", limit.Rate, limit.Burst)
 	for _, s := range shapes {
 		fields := []string{
-			fmt.Sprint("capacity: ", s.capacity), "lease: 5s", "retry: {attempts: 100, backoff: 100ms, max_backoff: 1s}",
+			fmt.Sprint("capacity: ", s.capacity), fmt.Sprint("lease: ", leaseTime), "retry: {attempts: 10, backoff: 100ms, max_backoff: 1s}",
 			"keep: {finished_count: 20000, idempotency_count: 100000}",
 		}
 		add := func(wanted bool, field string) {
@@ -72,6 +105,7 @@ func configuration() string {
 		add(s.pace.Rate > 0, fmt.Sprintf("rate: %v/s, burst: %v", s.pace.Rate, s.pace.Burst))
 		add(s.costPace.Rate > 0, fmt.Sprintf("cost_rate: %v/s", s.costPace.Rate))
 		add(s.keyPace.Rate > 0, fmt.Sprintf("per_key: {rate: %v/s, burst: %v}", s.keyPace.Rate, s.keyPace.Burst))
+		add(s.pushed, fmt.Sprintf("deliver: {http: {url: %q, timeout: %v}}", r.receiver.url, hookTimeout))
 		add(s.extra != "", s.extra)
 		fmt.Fprintf(&b, "  %s: {%s}\n", s.name, strings.Join(fields, ", "))
 	}

@@ -8,6 +8,7 @@ package history
 
 import (
 	"fmt"
+	"slices"
 	"time"
 )
 
@@ -25,18 +26,25 @@ type Job struct {
 	Cost int
 
 	ID       string // empty unless it was accepted
-	Accepted Span   // from its first try
-	Refused  bool   // by every try, so it was never stored
+	Seq      uint64
+	Accepted Span // from its first try
+	Refused  bool // by every try, so it was never stored
 	Leases   []Lease
 	Cancel   *Ending
 }
 
-// A Lease is a job as a pull returned it. No consumer gives an attempt back.
+func (j *Job) ended() bool {
+	return j.Cancel.possible() || slices.ContainsFunc(j.Leases, func(l Lease) bool { return l.Done.possible() })
+}
+
+// A Lease is a job as a pull returned it, or as a receiver got it. No consumer gives an attempt back.
 type Lease struct {
-	Pull    Span
-	ID      string
-	Attempt int
-	Done    *Ending // nil if the consumer did not settle it as done
+	Pull      Span
+	ID, Token string
+	Attempt   int
+	Abandoned bool    // the consumer never settled it
+	Done      *Ending // nil if the consumer did not settle it as done
+	Retry     *Ending // nil if it did not ask for a retry
 }
 
 // An Ending is a request to end a job, repeated until it was answered.
@@ -55,6 +63,8 @@ type Queue struct {
 	Pace, KeyPace     Pace
 	CostPace          Pace // its burst is the largest cost
 	Capacity          int
+	LeaseTime         time.Duration
+	Repairs           []Repair
 	Jobs              []*Job
 	Strangers         []string // bodies that were pulled, and never submitted
 	MostQueued, Pulls int      // the largest count in its status; the pulls that were sent
@@ -70,6 +80,7 @@ const (
 	Repeated Promise = "leased again"
 	TooFast  Promise = "pace"
 	Overfull Promise = "capacity"
+	Blocked  Promise = "keys block each other"
 )
 
 // A Breach is a promise that was certainly broken.
@@ -86,8 +97,13 @@ func (q *Queue) Check() (breaches []Breach) {
 	for _, body := range q.Strangers {
 		report(Invented, "a job was pulled that nobody submitted: %.80q", body)
 	}
+	names := make(map[string]string) // by id
 	for _, j := range q.Jobs {
-		j.check(report)
+		if other := names[j.ID]; j.ID != "" && other != "" {
+			report(Invented, "%s and %s were both accepted as %s", other, j.Name, j.ID)
+		}
+		names[j.ID] = j.Name
+		q.checkJob(j, report)
 	}
 	for _, peak := range q.Peaks() {
 		if peak.Broken() {
@@ -103,29 +119,50 @@ func (q *Queue) Check() (breaches []Breach) {
 	return breaches
 }
 
-func (j *Job) check(report func(Promise, string, ...any)) {
-	ended := j.Cancel.possible()
+func (q *Queue) checkJob(j *Job, report func(Promise, string, ...any)) {
 	for i, l := range j.Leases {
-		ended = ended || l.Done.possible()
 		switch {
 		case j.Refused:
 			report(Invented, "%s was refused, and pulled at %v", j.Name, l.Pull)
-		case j.ID != "" && l.ID != j.ID:
+		case j.ID != "" && l.ID != j.ID && !q.repairedBetween(l.Pull, j.Accepted):
 			report(Invented, "%s was accepted as %s, and pulled as %s at %v", j.Name, j.ID, l.ID, l.Pull)
 		}
-		for k, other := range j.Leases {
-			switch {
-			case k == i || l.ID != other.ID:
-			// Attempts order two leases even where their spans overlap.
-			case l.Done.confirmed() && (other.Pull.Sent > l.Done.Answered || other.Attempt > l.Attempt):
-				report(Repeated, "%s was done on attempt %d at %v, and pulled for attempt %d at %v",
-					j.Name, l.Attempt, l.Done.Span, other.Attempt, other.Pull)
-			case k > i && other.Attempt == l.Attempt:
-				report(Repeated, "attempt %d of %s was pulled at %v and at %v", l.Attempt, j.Name, l.Pull, other.Pull)
+		for _, other := range j.Leases[i+1:] {
+			if conflict := q.conflict(l, other); conflict != "" {
+				report(Repeated, "%s was pulled for attempt %d at %v and for attempt %d at %v: %s",
+					j.Name, l.Attempt, l.Pull, other.Attempt, other.Pull, conflict)
 			}
 		}
 	}
-	if j.ID != "" && !ended {
-		report(Lost, "%s was accepted as %s at %v, leased %d times, and never ended", j.Name, j.ID, j.Accepted, len(j.Leases))
+	if j.ID != "" && !j.ended() && !q.reportedLost(j) {
+		report(Lost, "%s was accepted as %s (seq %d) at %v, leased %d times, and never ended", j.Name, j.ID, j.Seq, j.Accepted, len(j.Leases))
 	}
+}
+
+// conflict returns why one job cannot have had both leases, or "" if it can.
+func (q *Queue) conflict(a, b Lease) string {
+	switch {
+	case a.ID != b.ID:
+		return ""
+	case a.Token == b.Token:
+		return "both had the same lease"
+	case q.repairedBetween(a.Pull, b.Pull) || q.mayFollow(a, b) || q.mayFollow(b, a):
+		return ""
+	case a.Done.confirmed() || b.Done.confirmed():
+		return "one came after the job was done"
+	}
+	return "one came while the other was good, or used no attempt after a retry"
+}
+
+// mayFollow reports whether a job that had the first lease can have been given the next one later.
+func (q *Queue) mayFollow(first, next Lease) bool {
+	if first.Done.confirmed() || next.Attempt < first.Attempt || next.Pull.Answered < first.Pull.Sent {
+		return false
+	}
+	mayHaveLapsed := next.Pull.Answered >= first.Pull.Sent+q.LeaseTime
+	if next.Attempt == first.Attempt {
+		// Only a lease that lapses after its owner has crashed uses no attempt.
+		return mayHaveLapsed && !first.Retry.confirmed()
+	}
+	return mayHaveLapsed || !first.Abandoned
 }

@@ -17,12 +17,12 @@ func flowing(lag time.Duration) *Queue {
 	around := func(at time.Duration) Span {
 		return Span{at - time.Duration(random.Int64N(int64(lag))), at + time.Duration(random.Int64N(int64(lag)))}
 	}
-	q := &Queue{Name: "q", Pace: Pace{10, 1}, KeyPace: Pace{5, 1}, CostPace: Pace{20, 3}, Capacity: 100, Pulls: 100}
+	q := &Queue{Name: "q", Pace: Pace{10, 1}, KeyPace: Pace{5, 1}, CostPace: Pace{20, 3}, Capacity: 100, Pulls: 100, LeaseTime: 5 * time.Second}
 	for i := range 100 {
 		at, id := time.Minute+time.Duration(i)*100*ms, fmt.Sprint(i)
 		q.Jobs = append(q.Jobs, &Job{
-			Name: id, ID: id, Key: fmt.Sprint(i % 2), Cost: 2, Accepted: around(at - time.Second),
-			Leases: []Lease{{Pull: around(at), ID: id, Attempt: 1, Done: &Ending{Span: around(at + 20*ms), Confirmed: true}}},
+			Name: id, ID: id, Seq: uint64(i), Key: fmt.Sprint(i % 2), Cost: 2, Accepted: around(at - time.Second),
+			Leases: []Lease{{Pull: around(at), ID: id, Token: "first", Attempt: 1, Done: &Ending{Span: around(at + 20*ms), Confirmed: true}}},
 		})
 	}
 	return q
@@ -54,12 +54,43 @@ func TestASoundHistoryPassesHoweverSlowItsRequests(t *testing.T) {
 	}
 }
 
-func TestPlantedFaultsAreCaught(t *testing.T) {
-	again := func(q *Queue, pull Span, attempt int) {
-		j := q.Jobs[50]
-		j.Leases = append(j.Leases, Lease{Pull: pull, ID: j.ID, Attempt: attempt})
+var later, always = Span{time.Hour, time.Hour + ms}, Span{0, time.Hour}
+
+// again gives job 50 a second lease, and returns its first.
+func again(q *Queue, pull Span, attempt int) *Lease {
+	j := q.Jobs[50]
+	j.Leases = append(j.Leases, Lease{Pull: pull, ID: j.ID, Token: "second", Attempt: attempt})
+	return &j.Leases[0]
+}
+
+// abandon has the consumer of job 50 die with it, and another finish it that much later.
+func abandon(q *Queue, after time.Duration, attempt int) *Lease {
+	q.Pace, q.KeyPace, q.CostPace = Pace{}, Pace{}, Pace{}
+	pull := q.Jobs[50].Leases[0].Pull
+	first := again(q, Span{pull.Sent + after, pull.Answered + after}, attempt)
+	q.Jobs[50].Leases[1].Done, first.Done, first.Abandoned = first.Done, nil, true
+	return first
+}
+
+func TestWhatACrashOrARepairAllowsPasses(t *testing.T) {
+	for name, plant := range map[string]func(*Queue){
+		"a lapse":                   func(q *Queue) { abandon(q, 5*time.Second, 2) },
+		"a lapse after a crash":     func(q *Queue) { abandon(q, 5*time.Second, 1) },
+		"a job that a repair named": func(q *Queue) { q.Jobs[50].Leases, q.Repairs = nil, []Repair{{time.Hour, []Range{{50, 50}}}} },
+		"an end that a repair undid": func(q *Queue) {
+			again(q, later, 1)
+			q.Repairs = []Repair{{At: time.Hour - ms}}
+		},
+	} {
+		q := flowing(ms)
+		plant(q)
+		if breaches := q.Check(); breaches != nil {
+			t.Errorf("%s: %v", name, breaches)
+		}
 	}
-	later, always := Span{time.Hour, time.Hour + ms}, Span{0, time.Hour}
+}
+
+func TestPlantedFaultsAreCaught(t *testing.T) {
 	for name, c := range map[string]struct {
 		q     *Queue
 		plant func(*Queue)
@@ -73,7 +104,19 @@ func TestPlantedFaultsAreCaught(t *testing.T) {
 		"an altered body":                {flowing(ms), func(q *Queue) { q.Strangers = []string{"?"} }, Invented},
 		"a lease after done":             {flowing(ms), func(q *Queue) { again(q, later, 0) }, Repeated},
 		"the same, to an early pull":     {flowing(ms), func(q *Queue) { again(q, always, 2) }, Repeated},
-		"one attempt leased twice":       {flowing(ms), func(q *Queue) { again(q, always, 1) }, Repeated},
+		"one attempt leased twice":       {flowing(ms), func(q *Queue) { abandon(q, 4*time.Second, 1) }, Repeated},
+		"the same, after it was done":    {flowing(ms), func(q *Queue) { again(q, later, 1) }, Repeated},
+		"the same, after a retry":        {flowing(ms), func(q *Queue) { abandon(q, time.Hour, 1).Retry = &Ending{Confirmed: true} }, Repeated},
+		"a lease that lapses early":      {flowing(ms), func(q *Queue) { abandon(q, 4*time.Second, 2) }, Repeated},
+		"one lease given twice":          {flowing(ms), func(q *Queue) { abandon(q, time.Hour, 2).Token = "second" }, Repeated},
+		"one id given twice":             {brimming(), func(q *Queue) { q.Jobs[50].ID = "49" }, Invented},
+		"a job that no repair named": {flowing(ms), func(q *Queue) {
+			q.Jobs[50].Leases, q.Repairs = nil, []Repair{{time.Hour, []Range{{0, 49}, {51, 99}}}, {ms, []Range{{50, 50}}}}
+		}, Lost},
+		"a lease after done, and after a repair": {flowing(ms), func(q *Queue) {
+			again(q, later, 2)
+			q.Repairs = []Repair{{At: ms}}
+		}, Repeated},
 		"a burst of two": {flowing(ms), func(q *Queue) {
 			q.KeyPace, q.CostPace, q.Jobs[51].Leases[0].Pull = Pace{}, Pace{}, q.Jobs[50].Leases[0].Pull
 		}, TooFast},
