@@ -147,8 +147,9 @@ func (s *Scheduler) auditKeys() error {
 		if k.failing() && k.unfinished() > 0 && !k.paused {
 			failing++
 		}
-		forgotten := (k.hold == holdNone && k.turnsAt == 0 || k.hold == holdFailing && k.failingAt == 0) && k.alarmsAt == 0
-		misplaced := k.hold != holdNone && k.turnsAt != 0 || k.hold != holdFailing && k.failingAt != 0 || (k.hold == holdCrowded) != (k.crowdedAt != 0)
+		failingAt := k.hopefulAt + k.probesAt
+		forgotten := (k.hold == holdNone && k.turnsAt == 0 || k.hold == holdFailing && failingAt == 0) && k.alarmsAt == 0
+		misplaced := k.hopefulAt != 0 && k.probesAt != 0 || k.hold != holdNone && k.turnsAt != 0 || k.hold != holdFailing && failingAt != 0 || (k.hold == holdCrowded) != (k.crowdedAt != 0)
 		leaked := k.empty() && !k.pinned() && k.alarmsAt == 0 || k.window != nil && len(k.window.open) > k.count(queue.Active)
 		if leaked || forgotten || misplaced || k.failing() && k.breaker == nil {
 			return fmt.Errorf("key %q is wrongly indexed: %+v", k.name, k)

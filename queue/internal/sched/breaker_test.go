@@ -64,6 +64,32 @@ func TestTenThousandFailingKeysDelayNoOther(t *testing.T) {
 	}
 }
 
+func TestAKeyThatIsMendedIsProbedBesideKeysWithUntriedJobs(t *testing.T) {
+	for _, healthyJobs := range []int{0, 9000} {
+		r := newRig(t, pushed(100, true))
+		r.submit(10, queue.Submission{Key: "mended"})
+		r.submit(healthyJobs, queue.Submission{Key: "healthy"})
+		mended := false
+		p := r.push(func(job Release) (queue.Settlement, time.Duration) {
+			switch {
+			case job.Key == "healthy" || job.Key == "mended" && mended:
+				return status200, 5 * ms
+			case job.Key == "mended":
+				return status502, 5 * ms
+			}
+			return status500, 5 * ms
+		})
+		p.run(5 * sec)
+		r.submitKeys(5, 900)
+		p.run(sec)
+		mended = true
+		p.run(7 * sec)
+		if r.s.Key("mended", true, func(int64) time.Time { return time.Time{} }).Bottleneck == queue.BottleneckUpstreamDown {
+			t.Errorf("beside %d healthy jobs, the key has had no probe since it was mended", healthyJobs)
+		}
+	}
+}
+
 func TestGoodJobsBehindBadOnesAreReached(t *testing.T) {
 	for _, c := range []struct {
 		name       string

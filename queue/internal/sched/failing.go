@@ -17,7 +17,10 @@ const (
 
 // failingLine holds the failing keys that could release a job, and what they have used.
 type failingLine struct {
-	keys ordered.SlabHeap[int8, key]
+	// hopeful holds the keys whose failures may be the fault of their jobs, and probes the rest.
+	// The two take tries in turn, so that a key which has been mended is found however busy the hopeful are.
+	hopeful, probes ordered.SlabHeap[int8, key]
+	probeNext       bool
 	// open holds the jobs planned or active from this line: true for those that took one of its own places.
 	open   map[ordered.Slot]bool
 	places int // how many of those are true
@@ -36,6 +39,13 @@ type failingLine struct {
 	newest      newestFirst
 }
 
+func (f *failingLine) len() int { return f.hopeful.Len() + f.probes.Len() }
+
+func (f *failingLine) remove(k *key) {
+	f.hopeful.Remove(k.slot)
+	f.probes.Remove(k.slot)
+}
+
 func (f *failingLine) stamp() uint64 {
 	f.stamps++
 	return f.stamps
@@ -43,7 +53,7 @@ func (f *failingLine) stamp() uint64 {
 
 func (f *failingLine) creditSuccess(j *job) {
 	if _, fromLine := f.open[j.slot]; fromLine {
-		f.credit = min(f.credit+1, f.keys.Len())
+		f.credit = min(f.credit+1, f.len())
 	}
 }
 
@@ -58,13 +68,16 @@ func (f *failingLine) close(j *job) {
 // joinFailingLine places a key by its chances. One that has only just begun to
 // fail has most likely met a bad job, so it must not wait behind the hopeless.
 func (s *Scheduler) joinFailingLine(k *key) {
-	switch b := k.breaker; {
+	switch f, b := &s.failing, k.breaker; {
 	case b.failures < outageFailures:
-		s.failing.keys.Set(k.slot, 0, ^b.began)
+		f.probes.Remove(k.slot)
+		f.hopeful.Set(k.slot, 0, ^b.began)
 	case s.sendsUntried(k):
-		s.failing.keys.Set(k.slot, 1, b.tried)
+		f.probes.Remove(k.slot)
+		f.hopeful.Set(k.slot, 1, b.tried)
 	default:
-		s.failing.keys.Set(k.slot, 2, max(b.tried, b.began))
+		f.hopeful.Remove(k.slot)
+		f.probes.Set(k.slot, 0, max(b.tried, b.began))
 	}
 }
 
@@ -78,10 +91,20 @@ func (s *Scheduler) hasFailingPlace(k *key) bool {
 	return k.inFlight() == 0 && s.failing.places < max(1, s.limits.maxInFlight/10)
 }
 
-// failingOpensAt returns the instant from which the first key of the line may plan a try.
-func (s *Scheduler) failingOpensAt() int64 {
+// nextFailing returns the key of the line that tries next, and the instant from which it may plan that try.
+func (s *Scheduler) nextFailing() (k *key, opensAt int64) {
+	hopeful, _ := s.failing.hopeful.First()
+	probe, _ := s.failing.probes.First()
+	hopefulAt, probeAt := max(s.failingOpensAt(hopeful), s.now), max(s.failingOpensAt(probe), s.now)
+	if probeAt < hopefulAt || probeAt == hopefulAt && s.failing.probeNext {
+		return probe, probeAt
+	}
+	return hopeful, hopefulAt
+}
+
+// failingOpensAt returns the instant from which a key at the front of the line may plan a try. k may be nil.
+func (s *Scheduler) failingOpensAt(k *key) int64 {
 	f := &s.failing
-	k, _ := f.keys.First()
 	if k == nil {
 		return Never
 	}
@@ -127,8 +150,7 @@ func (s *Scheduler) turnsOpenAt() int64 {
 // has room for it at the back; without, it can only overtake.
 func (s *Scheduler) nextPlan(room bool) *plan {
 	first, tag := s.turns.First()
-	if room && s.failingOpensAt() <= s.now {
-		k, _ := s.failing.keys.First()
+	if k, opensAt := s.nextFailing(); room && opensAt <= s.now {
 		if back := s.lineup.back; first == nil && back != nil {
 			tag = back.tag
 		}
@@ -162,12 +184,15 @@ func (s *Scheduler) chargeFailing(p *plan) {
 	if own {
 		f.places++
 	}
-	k.breaker.tried = f.stamp()
+	k.breaker.tried, f.probeNext = f.stamp(), k.probesAt == 0
 	if f.credit > 0 {
 		f.credit--
 		return
 	}
-	s.chargeFailingShare(j)
+	// What healthy keys leave is not part of the share, which the probes would otherwise never get.
+	if s.healthy > 0 || !s.mayUseLeftovers(k) {
+		s.chargeFailingShare(j)
+	}
 	f.owed = (failingGap - 1) * size
 }
 

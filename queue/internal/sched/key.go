@@ -41,7 +41,8 @@ type key struct {
 	lastPlanned                  rank    // of its last in the lineup; stale once it has none there
 	turnsAt, alarmsAt, refillsAt int32
 	heaviestAt, slowestAt        int32
-	failingAt, crowdedAt         int32
+	hopefulAt, probesAt          int32
+	crowdedAt                    int32
 	hold                         hold
 	paused                       bool
 	retryWorked                  bool // its last success was of a job that had failed before
@@ -313,7 +314,7 @@ func (s *Scheduler) refresh(k *key) {
 // standAside takes a key out of whichever line it waits in, until it is next refreshed.
 func (s *Scheduler) standAside(k *key) {
 	s.turns.Remove(k.slot)
-	s.failing.keys.Remove(k.slot)
+	s.failing.remove(k)
 	s.crowded.Remove(k.slot)
 }
 

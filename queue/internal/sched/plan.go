@@ -34,7 +34,7 @@ func (s *Scheduler) Plan(ahead time.Duration, want int) {
 		if k, _ := s.crowded.First(); k != nil && !s.halfFull() {
 			s.refresh(k)
 		}
-		if want == 0 || s.turns.Len()+s.failing.keys.Len() == 0 || !s.mayPlan() {
+		if want == 0 || s.turns.Len()+s.failing.len() == 0 || !s.mayPlan() {
 			return
 		}
 		slot := s.firstFreeSlot()
@@ -111,13 +111,14 @@ func (s *Scheduler) mayPlanEarly(want int) bool {
 	if s.lineup.len() >= want || s.lastSlot() > s.now+s.ahead {
 		return false
 	}
-	return s.turns.Len()+s.failing.keys.Len() == 1 ||
+	return s.turns.Len()+s.failing.len() == 1 ||
 		s.tally.inFlight()+1 < s.limits.maxInFlight && s.lineup.early.Len() < maxPlans/2 && s.lineup.bytes < maxPlanBytes/2
 }
 
 // NextPlan returns the instant at which Plan next has something to do for the same demand.
 func (s *Scheduler) NextPlan(want int) int64 {
-	opens := min(s.turnsOpenAt(), s.failingOpensAt())
+	_, failingAt := s.nextFailing()
+	opens := min(s.turnsOpenAt(), failingAt)
 	if opens == Never || !s.mayPlan() || s.lineup.len()-s.lineup.early.Len() >= s.affordable(want) {
 		return Never
 	}

@@ -98,7 +98,8 @@ func New(cfg queue.Config, counters *Counters) *Scheduler {
 	}
 	s.giveUps.reset()
 	s.crowded = ordered.NewSlabHeap[float64](&s.keyring, func(k *key) *int32 { return &k.crowdedAt })
-	s.failing.keys = ordered.NewSlabHeap[int8](&s.keyring, func(k *key) *int32 { return &k.failingAt })
+	s.failing.hopeful = ordered.NewSlabHeap[int8](&s.keyring, func(k *key) *int32 { return &k.hopefulAt })
+	s.failing.probes = ordered.NewSlabHeap[int8](&s.keyring, func(k *key) *int32 { return &k.probesAt })
 	s.failing.open = make(map[ordered.Slot]bool)
 	s.overBudget.keys = ordered.NewSlabHeap[int64](&s.keyring, func(k *key) *int32 { return &k.wait.overAt })
 	s.expiring = ordered.NewSlabHeap[int64](s.jobs.Items(), func(j *job) *int32 { return &j.expiringAt })
