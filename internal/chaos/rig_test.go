@@ -27,6 +27,9 @@ import (
 // that only a cluster which is stuck fails the run.
 const patience = 90 * time.Second
 
+// mentionEvery is how often a long wait says what it is for.
+const mentionEvery = 20 * time.Second
+
 // A rig is a cluster of three Sluice nodes on three NATS servers, and Redis with a replica and three Sentinels.
 // Beside it stand a node on its embedded NATS server, and a receiver of pushes.
 type rig struct {
@@ -181,13 +184,17 @@ func (r *rig) loneData() string { return filepath.Join(r.dir, "data") }
 // await polls until no condition has an objection.
 func (r *rig) await(conditions ...func() error) {
 	r.t.Helper()
-	for deadline := time.Now().Add(patience); ; r.sleep(50 * time.Millisecond) {
+	for began, mention := time.Now(), mentionEvery; ; r.sleep(50 * time.Millisecond) {
 		var err error
 		if !slices.ContainsFunc(conditions, func(holds func() error) bool { err = holds(); return err != nil }) {
 			return
 		}
-		if time.Now().After(deadline) {
+		switch waited := time.Since(began); {
+		case waited > patience:
 			r.t.Fatalf("at %.3f s, after waiting %v: %v", r.now().Seconds(), patience, err)
+		case waited > mention:
+			r.t.Logf("           after %v: %v", mention, err)
+			mention += mentionEvery
 		}
 	}
 }
