@@ -163,6 +163,24 @@ func TestDamageAfterAKillIsNamedKeptAndRepaired(t *testing.T) {
 	}
 }
 
+func TestASecondRepairNamesWhatItCannotCount(t *testing.T) {
+	t.Parallel()
+	n := sluicetest.Start(t, twoQueues)
+	submitFrames(n, 20, 10, 1000)
+	n.Kill()
+	rewrite(t, blockOf(n, 1), flipIn("job-19-3-", 0))
+	repair(t, n, "--yes").want(t, 0, "Kept: 190 jobs")
+	n.Start()
+	submitFrames(n, 1, 10, 0)
+	n.Kill()
+	rewrite(t, blockOf(n, 1), flipIn("job-10-3-", 0))
+	repair(t, n).want(t, 0, "an earlier repair had moved into those frames is lost too")
+	if err := os.Remove(blockOf(n, 1)); err != nil {
+		t.Fatal(err)
+	}
+	repair(t, n).want(t, 0, "Kept: 0 jobs", "cannot be counted, and are among those numbered (seq) 1 to 1000000010.")
+}
+
 func TestATornLastWriteIsNoAlarm(t *testing.T) {
 	t.Parallel()
 	for name, tail := range map[string]func(last []byte) []byte{

@@ -37,6 +37,8 @@ type run struct {
 	checks   *checks
 	injected []injection
 	breaches []history.Breach // those that the faults themselves have found
+
+	acceptedAtRepair int // jobs of the damaged queue, at its last repair
 }
 
 type injection struct {

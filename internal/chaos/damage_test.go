@@ -21,6 +21,13 @@ import (
 // stop and say so while the one beside it goes on, and must run again after `sluice repair`.
 func damageStore(r *run, _ string, random *rand.Rand) {
 	node, local := r.lone.nodes[0], r.load("local")
+	// A repair cannot name the jobs that an earlier one has moved, so those leave first.
+	r.await(func() error {
+		if local.accepted() < r.acceptedAtRepair+3*local.capacity {
+			return fmt.Errorf("%s takes no jobs", local.name)
+		}
+		return nil
+	})
 	kill(node)
 	repair := history.Repair{At: r.now()}
 	r.harm(r.newestBlock(local), local, random)
@@ -41,6 +48,7 @@ func damageStore(r *run, _ string, random *rand.Rand) {
 	r.must(os.RemoveAll(filepath.Join(r.loneData(), "damaged")))
 	repair.Lost = r.namedJobs(string(report))
 	local.locked(func() { local.seen.Repairs = append(local.seen.Repairs, repair) })
+	r.acceptedAtRepair = local.accepted()
 	node.start()
 }
 

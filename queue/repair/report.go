@@ -22,17 +22,21 @@ func (s *Survey) Report(w io.Writer) {
 	kept := counts.Queued + counts.Parked + counts.Scheduled + counts.Active + counts.Dead
 	fmt.Fprintf(w, "Kept: %s (%d queued, %d parked, %d scheduled, %d active, %d dead), and %d that have finished.\n",
 		plural(uint64(kept), "job"), counts.Queued, counts.Parked, counts.Scheduled, counts.Active, counts.Dead, finished)
-	switch {
-	case len(frames) == 0:
+	if len(frames) == 0 {
 		fmt.Fprintln(w, "Lost: nothing.")
 		return
-	case lost > 0:
+	}
+	atStart := s.salvage.LostAtStart()
+	if atStart > 0 {
+		fmt.Fprintf(w, "Lost: every job that was only in the log's oldest frames. They cannot be counted, and are among those numbered (seq) 1 to %d.\n", atStart)
+	}
+	if lost > 0 {
 		fmt.Fprintf(w, "Lost: up to %s accepted in those frames, numbered (seq) %s.\n", plural(lost, "job"), list(accepted))
-	default:
+	} else if atStart == 0 {
 		fmt.Fprintln(w, "Lost: no job that is known to have been accepted in those frames.")
 	}
-	if s.floor > 1 {
-		fmt.Fprintln(w, "Older jobs that cleaning had moved into those frames are lost too, and cannot be counted.")
+	if s.salvage.MayHaveMoved() {
+		fmt.Fprintln(w, "Any older job that cleaning or an earlier repair had moved into those frames is lost too, and cannot be counted.")
 	}
 	if frames[len(frames)-1].Last == s.last && s.mark.Frame < s.last {
 		fmt.Fprintln(w, "Nothing shows how many jobs were accepted in the last of them.")

@@ -31,6 +31,7 @@ type Salvage struct {
 	s       *Scheduler
 	lost    []Span // frames
 	unknown []Span // jobs that began in those
+	atStart uint64 // the newest job in lost frames at the start of a log that has been cleaned or repaired
 	ended   map[uint64]bool
 	headAt  uint64 // the frame of the last head
 	inGap   bool   // nothing has yet shown how many jobs began in the last frames lost
@@ -74,9 +75,11 @@ func (v *Salvage) loseUpTo(last uint64) {
 
 // reach takes in that jobs up to newest have been accepted.
 func (v *Salvage) reach(newest uint64) {
-	// A log that begins with a gap, and has been cleaned before, does not show which jobs it still had.
-	known := v.s.head.LastSeq > 0 || v.s.ledger.first == 1
-	if v.inGap && known && newest > v.s.head.LastSeq {
+	switch {
+	case !v.inGap || newest <= v.s.head.LastSeq:
+	case v.s.head.LastSeq == 0 && (v.s.ledger.first > 1 || newest >= seqStep):
+		v.atStart = newest // nothing shows which of them the log still had
+	default:
 		v.unknown = append(v.unknown, Span{v.s.head.LastSeq + 1, newest})
 	}
 	v.inGap = false
@@ -116,6 +119,12 @@ func (v *Salvage) LostJobs() (accepted []Span, unfinished uint64) {
 	}
 	return v.unknown, unfinished
 }
+
+// LostAtStart returns the newest job that may have gone, uncounted, with the log's oldest frames, or 0.
+func (v *Salvage) LostAtStart() uint64 { return v.atStart }
+
+// MayHaveMoved reports whether cleaning or a repair may have copied older jobs into the frames that are lost.
+func (v *Salvage) MayHaveMoved() bool { return v.s.ledger.first > 1 || v.s.head.LastSeq >= seqStep }
 
 // Kept returns the jobs that can still be read: those that a queue counts, and the finished ones.
 func (v *Salvage) Kept() (counts queue.Counts, finished int) {
