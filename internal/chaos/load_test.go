@@ -136,6 +136,8 @@ func (l *load) submit(ctx context.Context, door int, jobs []*history.Job, subs [
 				if result.Error.Code == queue.ErrStorageFull.Code {
 					l.overQuota++
 				}
+			case l.pushed && result.Error.Code == queue.ErrKeyFull.Code:
+				// A failing key stays full, and waiting for it would leave the healthy ones without jobs. The job stays in doubt.
 			default:
 				jobs[left], subs[left] = j, subs[i]
 				left++
