@@ -90,6 +90,31 @@ func TestAKeyThatIsMendedIsProbedBesideKeysWithUntriedJobs(t *testing.T) {
 	}
 }
 
+func TestASecondOutageIsNoticedBehindJobsThatFailedInTheFirst(t *testing.T) {
+	r := newRig(t, pushed(100, true))
+	r.submit(500, queue.Submission{Key: "twice"})
+	up := false
+	answer := failUnless(status500, func(job Release) bool { return job.Key == "healthy" || up })
+	p := r.push(answer)
+	p.run(6 * sec)
+	r.submit(500, queue.Submission{Key: "twice"})
+	up = true
+	p.run(sec)
+	r.submit(1, queue.Submission{Key: "twice", Priority: queue.High})
+	r.submit(2000, queue.Submission{Key: "healthy"})
+	for before := p.succeeded; p.succeeded < before+2; {
+		p.run(10 * ms)
+	}
+	r.restart()
+	up = false
+	began := r.elapsed()
+	p = r.push(answer)
+	p.run(10 * sec)
+	if tries := p.count(began, "twice", true); tries >= 100 {
+		t.Errorf("the key had %d of 1,000 tries", tries)
+	}
+}
+
 func TestGoodJobsBehindBadOnesAreReached(t *testing.T) {
 	for _, c := range []struct {
 		name       string

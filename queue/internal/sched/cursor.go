@@ -32,7 +32,7 @@ func (s *Scheduler) aheadOf(k *key, r rank) (last *job) {
 	return last
 }
 
-// firstUntried returns a waiting job of a failing key that has not been tried, or nil.
+// firstUntried returns a waiting job of a key with a breaker that has not been tried, or nil.
 // Tried jobs gather ahead of the cursor, so three looks are enough.
 func (s *Scheduler) firstUntried(k *key) *job {
 	untried := func(j *job) bool { return j != nil && j.Attempt == 0 }
@@ -54,6 +54,12 @@ func (s *Scheduler) firstUntried(k *key) *job {
 	return nil
 }
 
+// inDoubt reports whether a key that is not failing should try a fresh job. Only jobs that had
+// failed before have just failed, and however many of those follow, they show nothing of the receiver.
+func (s *Scheduler) inDoubt(k *key) bool {
+	return !k.failing() && k.breaker.failures >= outageFailures-1 && s.firstUntried(k) != nil
+}
+
 // triesNewEnd reports whether a key's next try is from the new end of its backlog.
 // It alternates between the ends, as bad jobs tend to lie together.
 func (s *Scheduler) triesNewEnd(k *key) bool {
@@ -69,7 +75,7 @@ func (s *Scheduler) afterFailure(k *key) *job {
 		return nil
 	case k.breaker.passed != rank{}:
 		return s.behind(k, k.breaker.passed)
-	case s.sendsUntried(k):
+	case s.sendsUntried(k) || s.inDoubt(k):
 		return s.firstUntried(k)
 	case !s.triesNewEnd(k):
 		if c.front == (rank{}) {
