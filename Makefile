@@ -1,4 +1,4 @@
-.PHONY: bench build chaos cluster dist run test test-deploy
+.PHONY: bench build chaos cluster dist run test test-deploy test-race
 
 build:
 	go build -o bin/sluice ./cmd/sluice
@@ -9,6 +9,11 @@ run: build
 test:
 	go test ./...
 	@.ci/skipped
+
+# The tests but the longest under the race detector, which they then build into the binary too. It needs a C compiler.
+# The scheduler is left out, as it starts no goroutine.
+test-race:
+	go test -race -short $$(go list ./... | grep -v '/sched$$')
 
 # Three NATS servers, Redis and two nodes on loopback, from this port up.
 cluster: PORT ?= 8080

@@ -114,6 +114,7 @@ func TestWaitingPullsAreBounded(t *testing.T) {
 }
 
 func TestWaitsForAResultAreBounded(t *testing.T) {
+	sluicetest.Long(t)
 	t.Parallel()
 	// The waits are streams of HTTP/2, so that the test needs few descriptors.
 	n, web := startWithTLS(t, fast)
@@ -146,6 +147,7 @@ func TestWaitsForAResultAreBounded(t *testing.T) {
 }
 
 func TestPausedKeysAreBounded(t *testing.T) {
+	sluicetest.Long(t)
 	t.Parallel()
 	n := sluicetest.Start(t, fast, "SLUICE_FSYNC=1s")
 	const keys, connections = 100_000, 100

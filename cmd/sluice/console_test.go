@@ -48,6 +48,7 @@ func TestTheConsolesFilesNeedNoToken(t *testing.T) {
 // The steps are in testdata/console/console.js. It asks for the node to be
 // killed or started by printing a line, and goes on once it is answered.
 func TestTheConsoleInABrowser(t *testing.T) {
+	sluicetest.Long(t)
 	t.Parallel()
 	node, chromium := sluicetest.NeedNode(t, "testdata/console"), sluicetest.Need(t, "chromium")
 	n := sluicetest.Start(t, consoleRules)

@@ -42,6 +42,7 @@ func awaitMark(t *testing.T, n *sluicetest.Node, external *natstest.Cluster) {
 }
 
 func TestWhatAnOperatorTakesFromAStreamIsNoticed(t *testing.T) {
+	sluicetest.Long(t)
 	t.Parallel()
 	for name, c := range map[string]struct {
 		harm func(*testing.T, jetstream.Stream) error

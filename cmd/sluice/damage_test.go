@@ -105,6 +105,7 @@ func repair(t *testing.T, n *sluicetest.Node, args ...string) outcome {
 }
 
 func TestDamageAfterAKillIsNamedKeptAndRepaired(t *testing.T) {
+	sluicetest.Long(t)
 	t.Parallel()
 	for name, c := range map[string]struct {
 		harm func([]byte) []byte // nil removes the block
@@ -210,6 +211,7 @@ func TestATornLastWriteIsNoAlarm(t *testing.T) {
 }
 
 func TestARepairKeepsAllButADamagedFrameOfAnEarlierBlock(t *testing.T) {
+	sluicetest.Long(t)
 	t.Parallel()
 	n := sluicetest.Start(t, twoQueues)
 	finished := submit(n, "finished", "Idempotency-Key: once")

@@ -89,6 +89,7 @@ func (in *inflow) removeConsumer() {
 }
 
 func TestASourceResumesWhereItWasOnceItsConsumerIsRemoved(t *testing.T) {
+	sluicetest.Long(t)
 	t.Parallel()
 	const config = `queues: {q: {rate: 100000/s, burst: 1000, keep: {idempotency_count: 1000}, source: {stream: IN, key: "subject:2", start: new}}}`
 	for name, start := range map[string]func(*testing.T) *natstest.Cluster{
@@ -152,6 +153,7 @@ func awaitHeld(n *sluicetest.Node, key, reason string) (source queue.SourceStatu
 }
 
 func TestAKeyWithoutRoomHoldsUpNoOtherKeyOfASource(t *testing.T) {
+	sluicetest.Long(t)
 	t.Parallel()
 	const queueWith = `queues: {q: {rate: 100000/s, burst: 1000, source: {stream: IN, key: "subject:2"}, %s}}`
 	const smallPark = "per_key: {capacity: 50, park_capacity: 50}"

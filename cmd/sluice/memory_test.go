@@ -135,6 +135,7 @@ func TestSomeOfManyLargeRequestsAreAnswered(t *testing.T) {
 }
 
 func TestTheLargestBatchIsTaken(t *testing.T) {
+	sluicetest.Long(t)
 	t.Parallel()
 	n := sluicetest.Start(t, fast, "SLUICE_FSYNC=1s")
 	job := `{"body":"` + strings.Repeat("x", 500*units.KiB) + `"}`
@@ -239,6 +240,7 @@ func TestDecodedBatchesCountAgainstTheBound(t *testing.T) {
 }
 
 func TestAnswersThatAreNotReadCountAgainstTheBound(t *testing.T) {
+	sluicetest.Long(t)
 	t.Parallel()
 	n := sluicetest.Start(t, "queues: {q: {rate: 100000/s, burst: 1000}, other: {rate: 1000/s}}", "SLUICE_FSYNC=1s")
 	atRest := n.Metric(requestMemory)
@@ -276,6 +278,7 @@ func TestAnswersThatAreNotReadCountAgainstTheBound(t *testing.T) {
 }
 
 func TestUnfinishedHeadersCountAgainstTheBound(t *testing.T) {
+	sluicetest.Long(t)
 	t.Parallel()
 	n := sluicetest.Start(t, fast)
 	atRest := n.Metric(requestMemory)
@@ -296,6 +299,7 @@ func TestUnfinishedHeadersCountAgainstTheBound(t *testing.T) {
 }
 
 func TestNATSSubmissionsThatWaitHaveOneBoundForAllQueues(t *testing.T) {
+	sluicetest.Long(t)
 	t.Parallel()
 	const flooded = 4
 	external := startFreezable(t)

@@ -72,6 +72,7 @@ func placeOrder(client *http.Client, gateway, order string) (statusURL string, e
 }
 
 func TestFlashSale(t *testing.T) {
+	sluicetest.Long(t)
 	t.Parallel()
 	const orders, within = 5000, 2 * time.Second
 	var s shop

@@ -35,6 +35,7 @@ func awaitPullable(t *testing.T, n *sluicetest.Node, js jetstream.JetStream) jet
 }
 
 func TestTheMainJobsOnTheOldestServer(t *testing.T) {
+	sluicetest.Long(t)
 	t.Parallel()
 	servers := natstest.StartProgram(t, natstest.Oldest(t), 3, "")
 	js := must(jetstream.New(servers.Connect()))(t)

@@ -30,6 +30,14 @@ func NeedNode(t testing.TB, dir string) string {
 	return Need(t, "node")
 }
 
+// Long skips a test under -short, with which CI runs the tests a second time for the race detector.
+func Long(t testing.TB) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("this test is long")
+	}
+}
+
 func lack(t testing.TB, what string) {
 	t.Helper()
 	if os.Getenv("CI") == "true" {

@@ -140,15 +140,16 @@ func TestAQueueThatFillsAQuotaDrainsAndAcceptsAgain(t *testing.T) {
 		size, batch   int
 		nodes, queues int // default 1
 		result        int
+		short         bool // it also runs under -short
 	}
 	const room = 6 * units.MiB
 	account, servers := natstest.Account("max_file: 6MB"), "jetstream {max_file_store: 6MB}"
 	sideBySide(t, map[string]trial{
-		"account":       {start: one(account), naming: "account's max_file of 6MiB", room: room, size: 10_000, batch: 10},
+		"account":       {start: one(account), naming: "account's max_file of 6MiB", room: room, size: 10_000, batch: 10, short: true},
 		"largest_jobs":  {start: one(account), naming: "account's max_file", room: room, size: 500_000, batch: 1},
 		"tiny_jobs":     {start: one(natstest.Account("max_file: 1MB")), naming: "account's max_file", size: 1, batch: 250},
 		"large_results": {start: one(account), naming: "account's max_file", room: room, size: 10_000, batch: 10, result: 50_000},
-		"many_queues":   {start: one(account), naming: "account's max_file", room: room, size: 10_000, batch: 10, nodes: 2, queues: 8},
+		"many_queues":   {start: one(account), naming: "account's max_file", room: room, size: 10_000, batch: 10, nodes: 2, queues: 8, short: true},
 		"server":        {start: one(servers), naming: "max_file_store", room: room, size: 10_000, batch: 10},
 		"servers":       {start: three(servers), naming: "max_file_store", room: room, size: 10_000, batch: 10, nodes: 2},
 		"replicas": {
@@ -176,6 +177,9 @@ func TestAQueueThatFillsAQuotaDrainsAndAcceptsAgain(t *testing.T) {
 			naming: "max_file_store", room: room, size: 10_000, batch: 10,
 		},
 	}, func(t *testing.T, c trial) {
+		if testing.Short() && !c.short {
+			t.Skip("all of these together are long")
+		}
 		nc, nodes := c.start(t), max(1, c.nodes)
 		var drivers []*driver
 		for node := range nodes {
