@@ -11,9 +11,9 @@ test:
 	@.ci/skipped
 
 # The tests but the longest under the race detector, which they then build into the binary too. It needs a C compiler.
-# The scheduler is left out, as it starts no goroutine.
+# The scheduler and the JSON are left out, as they start no goroutine.
 test-race:
-	go test -race -short $$(go list ./... | grep -v '/sched$$')
+	go test -race -short $$(go list ./... | grep -v -e '/sched$$' -e '/wire$$')
 
 # Three NATS servers, Redis and two nodes on loopback, from this port up.
 cluster: PORT ?= 8080

@@ -90,6 +90,7 @@ func (p *distantPurse) change(limit string, key *string) int {
 }
 
 func TestADistantSharedBudgetCostsNoRate(t *testing.T) {
+	long(t)
 	t.Parallel()
 	for _, c := range []struct {
 		name             string

@@ -86,6 +86,7 @@ func keyed(key string) queue.Submission { return queue.Submission{Key: key} }
 const sec = time.Second
 
 func TestAnOutageOfAnHourMakesNoDeadJobs(t *testing.T) {
+	long(t)
 	t.Parallel()
 	for _, c := range []struct {
 		name       string

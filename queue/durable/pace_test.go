@@ -15,6 +15,7 @@ func roomy(perSecond int) queue.Config {
 }
 
 func TestTheRateIsReachedWithinThePace(t *testing.T) {
+	long(t)
 	t.Parallel()
 	for _, perSecond := range []int{10, 1_000, 10_000} {
 		for _, takes := range []time.Duration{0, 20 * time.Millisecond} {
@@ -35,6 +36,7 @@ func TestTheRateIsReachedWithinThePace(t *testing.T) {
 }
 
 func TestAStallBunchesNothing(t *testing.T) {
+	long(t)
 	t.Parallel()
 	for _, perSecond := range []int{10, 1_000, 10_000} {
 		for _, stall := range []time.Duration{300 * time.Millisecond, 5 * time.Second} {
@@ -61,6 +63,7 @@ func TestAStallBunchesNothing(t *testing.T) {
 }
 
 func TestEachKeyReachesItsRate(t *testing.T) {
+	long(t)
 	t.Parallel()
 	for _, c := range []struct{ keys, perSecond int }{{50, 10}, {3, 1_000}} {
 		for _, takes := range []time.Duration{0, 20 * time.Millisecond} {

@@ -177,8 +177,8 @@ func TestAQueueThatFillsAQuotaDrainsAndAcceptsAgain(t *testing.T) {
 			naming: "max_file_store", room: room, size: 10_000, batch: 10,
 		},
 	}, func(t *testing.T, c trial) {
-		if testing.Short() && !c.short {
-			t.Skip("all of these together are long")
+		if !c.short {
+			long(t)
 		}
 		nc, nodes := c.start(t), max(1, c.nodes)
 		var drivers []*driver
@@ -222,6 +222,7 @@ func TestAQueueThatFillsAQuotaDrainsAndAcceptsAgain(t *testing.T) {
 
 // Each pass of the cleaner copies the jobs that stay, and leaves new garbage among them.
 func TestGarbageDoesNotPileUpBehindJobsThatStay(t *testing.T) {
+	long(t)
 	t.Parallel()
 	nc := natstest.Start(t, natstest.Config(t, natstest.Account("max_file: 900KB"))).Connect()
 	cfg := roomy(1_000_000)

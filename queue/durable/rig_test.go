@@ -243,3 +243,11 @@ func refused(t *testing.T, err error, want *queue.Error, saying string) {
 		t.Fatalf("got the error %v, want %v saying %q", err, want, saying)
 	}
 }
+
+// long skips a test under -short, with which CI runs the tests a second time for the race detector.
+func long(t *testing.T) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("this test is long")
+	}
+}

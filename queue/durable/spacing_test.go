@@ -33,6 +33,7 @@ func TestAFinePaceSparesAFastDisk(t *testing.T) {
 }
 
 func TestSpacingCostsNoRateToAConsumerThatWaitsForItsSettlements(t *testing.T) {
+	long(t)
 	t.Parallel()
 	for _, c := range []struct{ perSecond, most int }{{500, 1}, {2_000, 1}, {10_000, 10}, {10_000, 100}} {
 		t.Run(fmt.Sprintf("%d a second, pulls of %d", c.perSecond, c.most), func(t *testing.T) {
